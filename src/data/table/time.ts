@@ -1,0 +1,112 @@
+/**
+ * Reads times as milliseconds since 1970. `Date.parse` is avoided: it reads 01/02/2024 one way without saying so, and
+ * its results depend on the engine and the machine's time zone.
+ */
+import { describe } from '../options';
+import { isRoundedBySpreadsheet, parseNumber } from './values';
+
+export const DATE_ORDERS = ['dmy', 'mdy', 'ymd'] as const;
+
+/** The order of day, month and year in a date written with numbers only. */
+export type DateOrder = (typeof DATE_ORDERS)[number];
+
+const MONTHS = 'january february march april may june july august september october november december'.split(' ');
+const WEEKDAY = /^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+/i;
+const CLOCK =
+  /(?:T|,?\s+(?:at\s+)?)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?\s*(?:Z|UTC|GMT)?\s*(?:([+-])(\d\d):?(\d\d)?)?$/i;
+const NUMERIC_DATE = /^(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?$/;
+const DAY_THEN_MONTH = /^(?<day>\d\d?)(?:st|nd|rd|th|\.)?[-\s/](?<month>[a-z]{3,9})\.?,?[-\s/](?<year>\d\d|\d{4})$/i;
+const MONTH_THEN_DAY = /^(?<month>[a-z]{3,9})\.?[-\s](?<day>\d\d?)(?:st|nd|rd|th)?,?[-\s](?<year>\d\d|\d{4})$/i;
+
+/** Seconds, milliseconds, microseconds or nanoseconds since 1970, told apart by size, as milliseconds. */
+export function epochMilliseconds(value: number): number {
+  const size = Math.abs(value);
+  if (size < 1e11) return value * 1e3;
+  if (size < 1e14) return value;
+  return size < 1e17 ? value / 1e3 : value / 1e6;
+}
+
+/**
+ * Reads a number or a date, with an optional time of day and offset. Without an offset, the time counts as UTC.
+ * @param dateOrder Called only for a date written in numbers that does not start with a four-digit year.
+ * @throws If the text is not a time, or can be read in two ways.
+ */
+export function parseTime(text: string, dateOrder: () => DateOrder | undefined): number {
+  const number = parseNumber(text);
+  if (Number.isFinite(number)) {
+    if (!isRoundedBySpreadsheet(text)) return epochMilliseconds(number);
+    throw new Error(`a spreadsheet has rounded the time ${text}, which loses the order. Export all of its digits.`);
+  }
+  const time = parseDate(dateIn(text), dateOrder) + timeOfDay(text);
+  if (!Number.isNaN(time)) return time;
+  const order = /^\d\d?[-/.]/.test(text) ? dateOrder() : undefined;
+  throw new Error(
+    `cannot read the time ${describe(text)}${order ? ` with "dateOrder" ${order}` : ''}. Write it as seconds since ` +
+      '1970 or like 2024-01-31 18:30:00, or choose another column with "columns.time".',
+  );
+}
+
+/** The order that a date proves by having a day above 12, such as 31/01/2024. */
+export function dateOrderShownBy(text: string): DateOrder | undefined {
+  const match = NUMERIC_DATE.exec(dateIn(text));
+  if (!match || match[1].length > 2 || match[4].length !== 4) return undefined;
+  if (Number(match[1]) > 12) return 'dmy';
+  return Number(match[3]) > 12 ? 'mdy' : undefined;
+}
+
+/** Whether a cell is shaped like a date, or is a number that would be a time from 1973 to 2100. */
+export function looksLikeTime(text: string): boolean {
+  const number = parseNumber(text);
+  if (Number.isFinite(number)) {
+    const time = epochMilliseconds(number);
+    return (time >= 1e11 && time < Date.UTC(2100, 0)) || /^(?:19|20)\d\d[01]\d[0-3]\d(?:\d{6})?$/.test(text);
+  }
+  return [NUMERIC_DATE, DAY_THEN_MONTH, MONTH_THEN_DAY].some((pattern) => pattern.test(dateIn(text)));
+}
+
+function dateIn(text: string): string {
+  return text.replace(CLOCK, '').replace(WEEKDAY, '');
+}
+
+function parseDate(date: string, dateOrder: () => DateOrder | undefined): number {
+  const numeric = NUMERIC_DATE.exec(date);
+  if (!numeric) {
+    const parts = (DAY_THEN_MONTH.exec(date) ?? MONTH_THEN_DAY.exec(date))?.groups;
+    if (!parts) return Number.NaN;
+    const month = MONTHS.findIndex((name) => name.startsWith(parts.month.toLowerCase())) + 1;
+    return midnight(parts.year, month, Number(parts.day));
+  }
+  const [, first, separator, second, third] = numeric;
+  const order = first.length === 4 ? 'ymd' : (dateOrder() ?? evidentOrder(date, first, separator, second, third));
+  if (order === 'ymd') return midnight(first, Number(second), Number(third));
+  const [day, month] = order === 'dmy' ? [first, second] : [second, first];
+  return midnight(third, Number(month), Number(day));
+}
+
+function evidentOrder(date: string, first: string, separator: string, second: string, third: string): DateOrder {
+  // Dates with dots are written day first, and 03/03/2024 is the same either way.
+  const dayFirst = third.length === 4 && (separator === '.' || Number(first) === Number(second));
+  const order = dateOrderShownBy(date) ?? (dayFirst ? 'dmy' : undefined);
+  if (order) return order;
+  throw new Error(`cannot tell the day from the month in "${date}". Set "dateOrder" to ${DATE_ORDERS.join(', ')}.`);
+}
+
+function midnight(year: string, month: number, day: number): number {
+  if (year.length !== 2 && year.length !== 4) return Number.NaN;
+  // Two-digit years follow POSIX: 69 is 1969 and 68 is 2068.
+  const century = year.length === 4 ? 0 : Number(year) < 69 ? 2000 : 1900;
+  const date = new Date(Date.UTC(century + Number(year), month - 1, day));
+  return date.getUTCMonth() === month - 1 && date.getUTCDate() === day ? date.getTime() : Number.NaN;
+}
+
+/** Milliseconds from midnight UTC on the written date. */
+function timeOfDay(text: string): number {
+  const match = CLOCK.exec(text);
+  if (!match) return 0;
+  const [, hour, minute, second = '0', half, sign, offsetHours = '0', offsetMinutes = '0'] = match;
+  const seconds = Number(second.replace(',', '.'));
+  if (Number(hour) > (half ? 12 : 24) || Number(minute) > 59 || seconds >= 61) return Number.NaN;
+  const hours = half ? (Number(hour) % 12) + (half.toLowerCase() === 'p' ? 12 : 0) : Number(hour);
+  const offset = (sign === '-' ? -1 : 1) * (60 * Number(offsetHours) + Number(offsetMinutes));
+  return (60 * hours + Number(minute) - offset) * 60_000 + seconds * 1000;
+}

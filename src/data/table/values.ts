@@ -1,0 +1,27 @@
+/** The ways in which spreadsheets and databases write numbers and missing values. */
+
+const MISSING = new Set(['', 'NA', 'N/A', 'n/a', '#N/A', '<NA>', 'NaN', 'nan', 'NaT', 'NULL', 'null', 'None', '\\N']);
+
+/** Whether a trimmed cell stands for no value. */
+export function isMissing(cell: string): boolean {
+  return MISSING.has(cell);
+}
+
+/** Whether a row's first cell starts a comment. The space is required, because `#1001` is a common form of id. */
+export function isComment(cell: string): boolean {
+  return cell === '#' || cell.startsWith('# ');
+}
+
+/** Whether a long number was saved as a spreadsheet displays it, such as 1.23457E+12, which loses digits. */
+export function isRoundedBySpreadsheet(cell: string): boolean {
+  return /^\d(?:[.,]\d{1,5})?E\+\d\d$/.test(cell);
+}
+
+/** Reads `4.5`, `4,5`, `1,234,567` or `1.234,5`. Anything else is NaN, as is `1,234`, which can be read two ways. */
+export function parseNumber(cell: string): number {
+  if (/^[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?$/i.test(cell)) return Number(cell);
+  if (/^[+-]?[1-9]\d{0,2},\d{3}$/.test(cell)) return Number.NaN;
+  if (/^[+-]?\d+,\d+(?:e[+-]?\d+)?$/i.test(cell)) return Number(cell.replace(',', '.'));
+  const grouped = /^([+-]?[1-9]\d{0,2}([,.'’\s])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?$/.exec(cell);
+  return grouped ? Number(`${grouped[1].replaceAll(grouped[2], '')}.${grouped[3] ?? 0}`) : Number.NaN;
+}
