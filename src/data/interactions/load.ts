@@ -5,7 +5,7 @@ import * as v from 'valibot';
 import { describe, messageOf, parseOptions } from '../options';
 import { Interactions } from './interactions';
 import { ID_MAP_FILE, logFileAmong, looksRenumbered, mapTitles, needsIdMap, titlesFileFor } from './movielens';
-import { type ReadOptions, readLog, readOptions } from './parse';
+import { idWarnings, type ReadOptions, readLog, readOptions } from './parse';
 import { parseTitles, withTitles } from './titles';
 
 export interface LoadInteractionsOptions extends ReadOptions {
@@ -28,12 +28,13 @@ export async function loadInteractions(path: string, options: LoadInteractionsOp
   const file = await findLogFile(path);
   const label = basename(file);
   const log = readLog(await readBytes(file), label, rest);
-  if (titlesPath === false) return new Interactions(log, label);
+  const warnings = idWarnings(log, label);
+  if (titlesPath === false) return new Interactions(log, label, warnings);
   const { titles, warning } =
     titlesPath === undefined
       ? await titlesBeside(file, log.items.ids, rest.encoding)
       : await titlesFrom(titlesPath, file, log.items.ids, rest.encoding);
-  return new Interactions(withTitles(log, titles), label, warning ? [warning] : []);
+  return new Interactions(withTitles(log, titles), label, warning ? [...warnings, warning] : warnings);
 }
 
 interface FoundTitles {

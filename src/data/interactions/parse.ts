@@ -54,7 +54,8 @@ export function parseInteractions(input: string | Uint8Array, options: ParseInte
   if (typeof input !== 'string' && !ArrayBuffer.isView(input)) {
     throw new Error(`parseInteractions: the input must be a string or a Uint8Array, but got ${describe(input)}.`);
   }
-  return new Interactions(withTitles(readLog(input, label, rest), titles || undefined), label);
+  const log = readLog(input, label, rest);
+  return new Interactions(withTitles(log, titles || undefined), label, idWarnings(log, label));
 }
 
 /** Reads a log without titles. The options must have been checked. */
@@ -73,6 +74,15 @@ export function readLog(input: string | Uint8Array, source: string, options: Rea
     );
   }
   return log;
+}
+
+/** Ids are never rewritten, so those that an export has reformatted as numbers are pointed out instead. */
+export function idWarnings(log: Log, source: string): string[] {
+  return (['users', 'items'] as const).flatMap((role) => {
+    const id = log[role].ids.find((id) => /^\d+\.0$|^\d{1,3}(?:[,\s]\d{3})+$|^\d\.\d+E\+\d\d$/.test(id));
+    if (id === undefined) return [];
+    return `${source}: some ${role} have ids formatted as numbers, such as "${id}". They are kept exactly as written.`;
+  });
 }
 
 function readSequences(table: Table, firstLine: number, builder: LogBuilder): void {

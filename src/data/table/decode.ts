@@ -31,7 +31,7 @@ const WINDOWS_1252 = '€\x81‚ƒ„…†‡ˆ‰Š‹Œ\x8dŽ\x8f\x90‘’�
 /**
  * Decodes a text file and removes its byte-order mark. Without a mark or an `encoding`, the bytes are read as UTF-16
  * if they look like it, else as UTF-8 if they are valid, else as Windows-1252, which covers Latin-1.
- * @throws If the bytes are binary data, or are not valid in their encoding.
+ * @throws If the bytes are binary data, are not valid in their encoding, or seem to be in another legacy code page.
  */
 export function decodeText(bytes: Uint8Array, options: DecodeOptions = {}): string {
   const { source = 'The input' } = options;
@@ -78,12 +78,28 @@ function decodeUnmarked(bytes: Uint8Array, source: string): string {
       const code = text.charCodeAt(i);
       if (code > 0x7f) validLead += code === 0xfffd ? -1 : 1;
     }
-    if (validLead < 0) return decodeAs(bytes, 'windows-1252', source);
+    if (validLead < 0) return decodeLegacy(bytes, source);
     const line = text.slice(0, text.indexOf('\ufffd')).split('\n').length;
     throw new Error(
       `${source} is mostly UTF-8, but line ${line} is not. Repair that line, or set "encoding" if the file uses another.`,
     );
   }
+}
+
+/** Western text has its accents one or two at a time. Long runs of high bytes mean another script's code page. */
+function decodeLegacy(bytes: Uint8Array, source: string): string {
+  let high = 0;
+  let inLongRuns = 0;
+  for (let i = 0, run = 0; i < bytes.length; i++) {
+    run = bytes[i] > 0x7f ? run + 1 : 0;
+    if (run > 0) high++;
+    if (run >= 3) inLongRuns += run === 3 ? 3 : 1;
+  }
+  if (4 * inLongRuns < high) return decodeAs(bytes, 'windows-1252', source);
+  throw new Error(
+    `${source} is neither UTF-8 nor Western text. Save it as UTF-8, or set "encoding" to its code page, such as ` +
+      'windows-1251, gbk, shift_jis or euc-kr.',
+  );
 }
 
 /** UTF-16 stores each Latin letter, digit and separator with a zero byte, always on the same side. */

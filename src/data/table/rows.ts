@@ -28,20 +28,16 @@ export function forEachRow(
     newline: '\n',
     fastMode: !quoting,
     chunkSize: Math.max(PIECE_LENGTH, Math.ceil(text.length / MAX_PIECES)),
-    chunk: ({ data, errors }: Papa.ParseResult<string[]>, parser: Papa.Parser) => {
-      const badRow = errors.find((error) => error.type === 'Quotes')?.row;
-      for (let row = 0; row < data.length; row++) {
-        if (row === badRow) {
-          onBadQuotes(line);
-          return parser.abort();
-        }
-        const start = line;
-        line += quoting ? data[row].join('').split('\n').length : 1;
-        const cells = tidy(data[row], delimiter);
-        if (cells.length > 0 && visit(cells, start) === false) return parser.abort();
+    step: ({ data, errors }, parser) => {
+      if (errors.length > 0) {
+        onBadQuotes(line);
+        return parser.abort();
       }
+      const start = line;
+      line += quoting ? data.join('').split('\n').length : 1;
+      const cells = tidy(data, delimiter);
+      if (cells.length > 0 && visit(cells, start) === false) parser.abort();
     },
-    complete: () => {},
   });
 }
 

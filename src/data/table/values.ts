@@ -1,6 +1,8 @@
 /** The ways in which spreadsheets and databases write numbers and missing values. */
 
-const MISSING = new Set(['', 'NA', 'N/A', 'n/a', '#N/A', '<NA>', 'NaN', 'nan', 'NaT', 'NULL', 'null', 'None', '\\N']);
+const DATABASE_BLANKS = ['NA', 'N/A', 'n/a', '<NA>', 'NaN', 'nan', 'NaT', 'NULL', 'null', 'None', '\\N'];
+const SPREADSHEET_ERRORS = ['#N/A', '#VALUE!', '#REF!', '#DIV/0!', '#NAME?', '#NUM!', '#NULL!'];
+const MISSING = new Set(['', ...DATABASE_BLANKS, ...SPREADSHEET_ERRORS]);
 
 /** Whether a trimmed cell stands for no value. */
 export function isMissing(cell: string): boolean {
@@ -14,7 +16,8 @@ export function isComment(cell: string): boolean {
 
 /** Whether a long number was saved as a spreadsheet displays it, such as 1.23457E+12, which loses digits. */
 export function isRoundedBySpreadsheet(cell: string): boolean {
-  return /^\d(?:[.,]\d{1,5})?E\+\d\d$/.test(cell);
+  const match = /^\d(?:[.,](\d{1,5}))?E\+(\d\d)$/.exec(cell);
+  return match !== null && Number(match[2]) > (match[1]?.length ?? 0);
 }
 
 /** Reads `4.5`, `4,5`, `1,234,567` or `1.234,5`. Anything else is NaN, as is `1,234`, which can be read two ways. */
