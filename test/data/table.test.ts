@@ -75,6 +75,13 @@ describe('openTable', () => {
     expect(() => rowsOf('a,b\n1,2\n1,"3\n1,4\n')).toThrow(/f.csv, line 3: a quoted value/);
   });
 
+  it('gives up early on a row that never ends', () => {
+    const rows = '"u1",2\n'.repeat(1_000_000);
+    expect(openTable(rows).head[0].cells).toEqual(['u1', '2']);
+    expect(() => openTable(rows, { delimiter: ';' })).toThrow(/line 1: a quoted value/);
+    expect(() => openTable(`a,b\n1,"2\n${'1,2\n'.repeat(2_000_000)}`)).toThrow(/line 2: the row runs on/);
+  });
+
   it.each([
     [' \n', /empty/],
     ['{"user": 1, "item": 2}', /JSON/],

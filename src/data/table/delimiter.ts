@@ -17,15 +17,9 @@ export function detectDelimiter(text: string): string {
   let best = { delimiter: ' ', split: 0, even: 0 };
   for (const delimiter of DELIMITERS) {
     const widths: number[] = [];
-    let badQuotes = 0;
-    forEachRow(
-      text,
-      delimiter,
-      (cells) => widths.push(cells.length) < SAMPLE_ROWS,
-      () => badQuotes++,
-    );
+    const fault = forEachRow(text, delimiter, (cells) => widths.push(cells.length) < SAMPLE_ROWS);
     const splitWidths = widths.filter((width) => width > 1);
-    if (2 * splitWidths.length < widths.length + badQuotes) continue;
+    if (2 * splitWidths.length < widths.length + (fault ? 1 : 0)) continue;
     const [split, even] = [splitWidths.length, mostFrequent(splitWidths).count];
     if (split + even > best.split + best.even) best = { delimiter, split, even };
   }

@@ -48,12 +48,8 @@ export function openTable(input: string | Uint8Array, options: TableOptions = {}
         throw new Error(`${source}, line ${line}: ${messageOf(error)}`);
       }
     };
-    forEachRow(text, delimiter, visitWithLine, (line) => {
-      throw new Error(
-        `${source}, line ${line}: a quoted value is not closed properly. Close it and double any quote inside it, ` +
-          'or set "delimiter".',
-      );
-    });
+    const fault = forEachRow(text, delimiter, visitWithLine);
+    if (fault) throw new Error(`${source}, line ${fault.line}: ${fault.problem}`);
   };
   const head: Row[] = [];
   scan((cells, line) => head.push({ cells, line }) < HEAD_ROWS);
