@@ -11,6 +11,12 @@ const joining = String.raw`\p{M}\u1160-\u11ff\u3131-\u318e\uff9e-\uffdc\u{16d67}
 const cluster = new RegExp(`[^${joining}]?[${joining}]+|[^\\0-\\x7f]`, 'gu');
 const unicodeForm = (form: string): Rewrite => ({ pattern: cluster, replace: (text) => text.normalize(form) });
 
+/** The letter is matched with its marks, so that its offsets take them in. */
+function stripMarks(category: 'M' | 'Mn'): Rewrite {
+  const marks = new RegExp(`\\p{${category}}+`, 'u');
+  return { pattern: new RegExp(`\\P{${category}}?${marks.source}`, 'gu'), replace: (text) => text.replace(marks, '') };
+}
+
 const ideograph =
   /[\u3400-\u4dbf\u4e00-\u9fff\uf900-\ufaff\u{20000}-\u{2a6df}\u{2a700}-\u{2b81f}\u{2b920}-\u{2ceaf}\u{2f800}-\u{2fa1f}]/gu;
 
@@ -27,7 +33,7 @@ function bertRules(path: string, given: unknown): Rewrite[] {
     rules.push(substitute(/(?! )\p{White_Space}/gu, ' '));
   }
   if (config.handle_chinese_chars) rules.push({ pattern: ideograph, replace: (character) => ` ${character} ` });
-  if (config.strip_accents ?? config.lowercase) rules.push(unicodeForm('NFD'), substitute(/\p{Mn}/gu, ''));
+  if (config.strip_accents ?? config.lowercase) rules.push(unicodeForm('NFD'), stripMarks('Mn'));
   if (config.lowercase) rules.push(lowercase);
   return rules;
 }
@@ -47,7 +53,7 @@ function rulesOf(path: string, given: unknown): Rewrite[] {
     case 'Lowercase':
       return [lowercase];
     case 'StripAccents':
-      return [substitute(/\p{M}/gu, '')];
+      return [stripMarks('M')];
     case 'Prepend':
       return [substitute(/^(?!$)/g, fields(path, { prepend: v.string() }, given).prepend)];
     case 'Replace':
