@@ -25,7 +25,15 @@ const instructionSets = {
     avx512: ['-DLONGSPAN_AVX512', '-mavx512f', '-mfma'],
   }),
 };
-const compileFlags = ['-std=c++17', '-O3', '-fPIC', '-fvisibility=hidden', '-fno-math-errno', '-pthread', '-DNAPI_VERSION=8'];
+const compileFlags = [
+  '-std=c++17',
+  '-O3',
+  '-fPIC',
+  '-fvisibility=hidden',
+  '-fno-math-errno',
+  '-pthread',
+  '-DNAPI_VERSION=8',
+];
 // The pool's threads run this code until the process ends, so it must stay loaded when a worker thread exits.
 const linkFlags = process.platform === 'darwin' ? ['-undefined', 'dynamic_lookup'] : ['-Wl,-z,nodelete'];
 
@@ -37,7 +45,9 @@ function textWithHeaders(name) {
 
 /** Runs the compiler unless `output` was made from the same arguments and inputs. Returns a digest of both. */
 async function make(output, args, inputs) {
-  const digest = createHash('sha256').update([compiler, ...args, ...inputs].join('\0')).digest('hex');
+  const digest = createHash('sha256')
+    .update([compiler, ...args, ...inputs].join('\0'))
+    .digest('hex');
   const stamp = `${output}.digest`;
   if (existsSync(output) && existsSync(stamp) && readFileSync(stamp, 'utf8') === digest) return digest;
   const partial = `${output}.${process.pid}`; // a running program may have the old file loaded

@@ -1,0 +1,153 @@
+import * as tf from '@tensorflow/tfjs';
+import type * as v from 'valibot';
+import type { HostTensors } from '../data/storage/safetensors';
+import { requireNoLeak } from '../layers/attention/registry';
+import { Parameters } from '../layers/parameters';
+import type { AttentionChoice, TransformerConfig } from '../models/config';
+import { type Description, toHost, writeCheckpoint } from '../training/checkpoint';
+import type { Objective } from '../training/objective';
+import type { FitOptions, FitReport, FitSettings } from '../training/options';
+import { prepareRun } from '../training/run';
+import { train } from '../training/trainer';
+
+/** Existing weights for a new model. */
+export interface Weights {
+  take(name: string, shape: number[]): tf.Tensor | undefined;
+  /** Called once the model is built. */
+  finish?(): void;
+}
+
+/**
+ * Weights read from a folder. Each must fit and be used, and none may be missing.
+ * @param optional Matches the names that may be absent or left over, such as those of a head that was never saved.
+ */
+export function weightsFromHost(tensors: HostTensors, folder: string, optional?: RegExp): Weights {
+  const unused = new Set(tensors.keys());
+  return {
+    take(name, shape) {
+      const saved = tensors.get(name);
+      unused.delete(name);
+      if (!saved && optional?.test(name)) return undefined;
+      if (!saved) throw new Error(`The weights in ${folder} lack "${name}", which its config calls for.`);
+      if (!tf.util.arraysEqual(saved.shape, shape)) {
+        throw new Error(`In ${folder}, "${name}" has the shape [${saved.shape}], but the config calls for [${shape}].`);
+      }
+      return tf.tensor(saved.values, shape);
+    },
+    finish() {
+      const extra = [...unused].find((name) => !optional?.test(name));
+      if (extra) throw new Error(`The weights in ${folder} include "${extra}", for which its config has no place.`);
+    },
+  };
+}
+
+/** What all models share: weights, saving, and training. */
+export abstract class Model {
+  /** The name of the class, as a checkpoint records it. */
+  abstract readonly kind: string;
+  /** Any JSON of your own. It is saved and loaded with the model. */
+  metadata: Record<string, unknown> = {};
+  /** @internal */
+  readonly parameters: Parameters;
+
+  /** @param config The transformer's options with every default filled in. */
+  protected constructor(
+    readonly config: Readonly<TransformerConfig>,
+    private source?: Weights,
+  ) {
+    this.parameters = new Parameters({ seed: config.seed, source: (name, shape) => this.source?.take(name, shape) });
+  }
+
+  /** The variables by name. Set one's `trainable` to false to freeze it. */
+  get weights(): ReadonlyMap<string, tf.Variable> {
+    return this.parameters.all;
+  }
+
+  get parameterCount(): number {
+    return this.parameters.size;
+  }
+
+  /** Writes a folder that `loadModel` opens. It holds no optimizer state: `fit` saves that when given `out`. */
+  async save(folder: string): Promise<void> {
+    if (this.weights.size === 0) throw new Error('This model is disposed, so there is nothing to save.');
+    await writeCheckpoint(folder, { ...this.describe(), weights: await toHost(this.weights) });
+  }
+
+  /**
+   * A new model with other attention and this one's weights, projections included. Weights that only the new type has
+   * start afresh. The two models train independently, and each must be disposed.
+   */
+  withAttention(attention: AttentionChoice): this {
+    const Kind = this.constructor as new (options: object, weights: Weights) => this;
+    const model = new Kind(
+      { ...this.config, ...this.ownOptions(), ...this.attachments(), attention },
+      this.lendWeights(),
+    );
+    model.metadata = structuredClone(this.metadata);
+    return model;
+  }
+
+  /** Frees the weights. */
+  dispose(): void {
+    this.parameters.dispose();
+  }
+
+  /** @internal */
+  describe(): Description {
+    return {
+      kind: this.kind,
+      options: { ...this.config, ...this.ownOptions() },
+      metadata: this.metadata,
+      files: this.files(),
+    };
+  }
+
+  /** @internal Each weight that another model has under the same name and shape. Memory is shared until one trains. */
+  lendWeights(): Weights {
+    return {
+      take: (name, shape) => {
+        const variable = this.weights.get(name);
+        return variable && tf.util.arraysEqual(variable.shape, shape) ? tf.clone(variable) : undefined;
+      },
+    };
+  }
+
+  /** @internal The options beyond the transformer's that are plain JSON. */
+  protected abstract ownOptions(): Record<string, unknown>;
+  /** @internal The options that are objects, such as a tokenizer. */
+  protected abstract attachments(): Record<string, unknown>;
+  /** @internal The same as JSON files, by name. */
+  protected abstract files(): Record<string, unknown>;
+
+  /** @internal Builds the network, and frees what was built if that fails. */
+  protected build<Network>(create: (parameters: Parameters) => Network): Network {
+    try {
+      const network = create(this.parameters);
+      this.source?.finish?.();
+      return network;
+    } catch (error) {
+      this.dispose();
+      throw error;
+    } finally {
+      this.source = undefined;
+    }
+  }
+
+  /** @internal */
+  protected async runFit<Entries extends v.ObjectEntries>(
+    plan: { entries: Entries; defaults: FitOptions; nextToken: boolean },
+    given: FitOptions,
+    objectiveOf: (settings: FitSettings & v.InferOutput<v.ObjectSchema<Entries, undefined>>) => Objective,
+  ): Promise<FitReport> {
+    if (plan.nextToken) this.config.attention.forEach(requireNoLeak);
+    const { settings, resumed } = await prepareRun(
+      this.describe(),
+      plan.entries,
+      { seed: this.config.seed, ...plan.defaults },
+      given,
+    );
+    if (tf.getBackend() === 'cpu')
+      console.warn("longspan: training on the stock cpu backend is very slow. Call useBackend('auto') first.");
+    return train(this, objectiveOf(settings), settings, resumed);
+  }
+}

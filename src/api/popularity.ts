@@ -1,0 +1,55 @@
+import * as v from 'valibot';
+import type { Catalogue } from '../data/interactions/catalogue';
+import type { Interactions } from '../data/interactions/interactions';
+import type { SplitOptions } from '../data/interactions/split';
+import { parseOptions } from '../data/options';
+import type { RankingMetrics, Scorer } from '../training/ranking';
+import {
+  countItems,
+  type EvaluateOptions,
+  evaluate,
+  type ItemId,
+  type Recommendation,
+  type RecommendOptions,
+  recommend,
+  splitFor,
+  splitOption,
+} from './ranker';
+
+/** The baseline that any recommender must beat: it scores an item by how often it occurs in training. */
+export class Popularity {
+  readonly items: Catalogue;
+  private readonly split?: SplitOptions;
+  private readonly scorer: Scorer;
+
+  /** Only the training part of the split is counted. The default is leave-one-out. */
+  constructor(data: Interactions, options: { split?: SplitOptions } = {}) {
+    this.split = parseOptions('Popularity', { split: v.optional(splitOption()) }, options).split;
+    const { train } = splitFor(data?.items, data, this.split);
+    this.items = data.items;
+    const counts = countItems(this.items.size, train);
+    this.scorer = {
+      itemCount: counts.length,
+      async scores(histories) {
+        const scores = new Float32Array(histories.length * counts.length);
+        for (let i = 0; i < histories.length; i++) scores.set(counts, i * counts.length);
+        return scores;
+      },
+    };
+  }
+
+  async recommend(history: readonly ItemId[], options: RecommendOptions = {}): Promise<Recommendation[]> {
+    return (await this.recommendBatch([history], options))[0];
+  }
+
+  recommendBatch(
+    histories: readonly (readonly ItemId[])[],
+    options: RecommendOptions = {},
+  ): Promise<Recommendation[][]> {
+    return recommend(this.scorer, this.items, histories, options);
+  }
+
+  evaluate(data: Interactions, options: EvaluateOptions = {}): Promise<RankingMetrics> {
+    return evaluate(this.scorer, this.items, data, options, this.split);
+  }
+}

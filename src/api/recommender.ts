@@ -1,0 +1,276 @@
+import * as tf from '@tensorflow/tfjs';
+import * as v from 'valibot';
+import { Catalogue } from '../data/interactions/catalogue';
+import type { Interactions } from '../data/interactions/interactions';
+import type { SplitOptions } from '../data/interactions/split';
+import { between, describe, flag, instance, integer, oneOf } from '../data/options';
+import { type Family, resolveConfig, type TransformerOptions } from '../models/config';
+import { SequentialRecommender } from '../models/sequential-recommender';
+import { linear } from '../ops/feed-forward';
+import { readAndDispose } from '../ops/read';
+import { type ItemLossName, itemLossNames } from '../training/objectives/item-losses';
+import { type NextItemSettings, nextItemLoss } from '../training/objectives/next-item';
+import type { FitOptions, FitReport } from '../training/options';
+import { type RankingMetrics, rankingMetrics, type Scorer } from '../training/ranking';
+import { Model, type Weights } from './model';
+import {
+  chooser,
+  countItems,
+  type EvaluateOptions,
+  evaluate,
+  type ItemId,
+  type Recommendation,
+  type RecommendOptions,
+  recommend,
+  type SimilarOptions,
+  splitFor,
+  splitOption,
+} from './ranker';
+
+export interface RecommenderOptions extends TransformerOptions {
+  /** The items to choose among: `data.items`, or their ids. */
+  items: Catalogue | readonly string[];
+}
+
+export interface RecommenderFitOptions extends FitOptions {
+  /** Default 'cross-entropy', over all items. */
+  loss?: ItemLossName;
+  /** For the sampled losses. Default 1024 for sampled-softmax, 256 for gbce and 1 for binary. */
+  negatives?: number;
+  /** gBCE's t, from 0 (plain binary loss) to 1 (fully calibrated). Default 0.75. */
+  calibration?: number;
+  /** What is held out. Validation NDCG@10, by full ranking, drives early stopping. Default leave-one-out. */
+  split?: SplitOptions;
+  /** Which stretch of a history longer than `maxLength` an epoch trains on. Default 'latest'. */
+  crop?: 'latest' | 'random';
+  /** Whether validation keeps items of the history in the ranking, for data where users repeat items. Default false. */
+  includeSeen?: boolean;
+}
+
+export interface BERT4RecFitOptions extends RecommenderFitOptions {
+  /** The share of items that are masked. Default 0.3. */
+  maskRate?: number;
+  /** The share of sequences whose last item is masked as well, as it is when recommending. Default 0.5. */
+  lastItemRate?: number;
+}
+
+const modelEntries = {
+  items: instance<Catalogue | readonly string[]>(
+    (value) => value instanceof Catalogue || Array.isArray(value),
+    'data.items, or an array of ids',
+  ),
+};
+
+export const recommenderFitEntries = {
+  loss: v.optional(oneOf(itemLossNames), 'cross-entropy'),
+  negatives: v.optional(integer()),
+  calibration: v.optional(between(0, 1), 0.75),
+  split: v.optional(splitOption(), { type: 'leave-one-out' }),
+  crop: v.optional(oneOf(['latest', 'random']), 'latest'),
+  includeSeen: v.optional(flag(), false),
+};
+export const maskingEntries = {
+  maskRate: v.optional(between(0, 1), 0.3),
+  lastItemRate: v.optional(between(0, 1), 0.5),
+};
+
+/** What training learns of the data besides weights. It is saved in items.json. */
+const usageSchema = v.object({ counts: v.optional(v.array(v.number())), split: v.optional(splitOption()) });
+
+/** A model that recommends the next item from a user's history. It knows no users, so it serves new ones as well. */
+export abstract class Recommender<Options extends RecommenderFitOptions = RecommenderFitOptions> extends Model {
+  readonly items: Catalogue;
+  /** @internal */
+  readonly network: SequentialRecommender;
+  private usage: v.InferOutput<typeof usageSchema> = {};
+  private readonly scorer: Scorer;
+
+  /** @internal */
+  protected constructor(
+    private readonly family: Family<typeof modelEntries> & { fit: FitOptions },
+    options: RecommenderOptions,
+    weights?: Weights,
+  ) {
+    const { config, own } = resolveConfig(family, options);
+    super(config, weights);
+    this.items = own.items instanceof Catalogue ? own.items : new Catalogue(own.items);
+    if (this.items.size < 2)
+      throw new Error(`${family.name}: there must be at least two items to choose among, but got ${this.items.size}.`);
+    this.network = this.build(
+      (parameters) => new SequentialRecommender(parameters, config, this.items.size, family.causal),
+    );
+    this.scorer = { itemCount: this.items.size, scores: (histories) => this.scores(histories) };
+  }
+
+  /** Trains on the training part of the split, and by default ends with the weights that validated best. */
+  fit(data: Interactions, options?: Options): Promise<FitReport> {
+    const { causal, fit: defaults } = this.family;
+    const entries = { ...recommenderFitEntries, ...(!causal && maskingEntries) } as typeof recommenderFitEntries;
+    return this.runFit({ entries, defaults, nextToken: causal }, options ?? {}, (settings) => {
+      if (settings.loss === 'cross-entropy' && settings.negatives !== undefined) {
+        throw new Error(
+          `${this.kind}.fit: "negatives" has no meaning for cross-entropy, which uses all items. Choose a sampled loss.`,
+        );
+      }
+      const split = splitFor(this.items, data, settings.split);
+      const unknown = data.items.ids.find((id) => this.items.indexOf(id) < 0);
+      if (unknown !== undefined)
+        throw new Error(
+          `${this.kind}.fit: the item ${describe(unknown)} is unknown to the model. Build the model with this data's items.`,
+        );
+      const sequences = split.train.filter((sequence) => sequence.length >= 2);
+      if (sequences.length === 0)
+        throw new Error(
+          `${this.kind}.fit: no user in ${data.label} has two items left to train on. Leave-one-out holds out two, so it needs users with four.`,
+        );
+      this.usage = { counts: [...countItems(this.items.size, split.train)], split: settings.split };
+      const validate = async () => {
+        const metrics = await rankingMetrics(
+          this.scorer,
+          split.validation,
+          { k: 10, includeSeen: settings.includeSeen, seed: 0 },
+          split.name,
+        );
+        return { score: metrics['ndcg@10'], metrics };
+      };
+      return {
+        size: sequences.length,
+        fingerprint: data.fingerprint(),
+        loss: (users, random) =>
+          nextItemLoss(
+            this.network,
+            Array.from(users, (user) => sequences[user]),
+            settings satisfies NextItemSettings,
+            random,
+          ),
+        validate: split.validation.length > 0 ? validate : undefined,
+      };
+    });
+  }
+
+  /** The best next items after `history`, oldest first. An empty history gets the most popular items. */
+  async recommend(history: readonly ItemId[], options: RecommendOptions = {}): Promise<Recommendation[]> {
+    return (await this.recommendBatch([history], options))[0];
+  }
+
+  /** `recommend` for many users at once, which is much faster. */
+  recommendBatch(
+    histories: readonly (readonly ItemId[])[],
+    options: RecommendOptions = {},
+  ): Promise<Recommendation[][]> {
+    return recommend(this.scorer, this.items, histories, options);
+  }
+
+  /** The items nearest to one item, by the cosine of their embeddings. */
+  async similar(id: ItemId, options: SimilarOptions = {}): Promise<Recommendation[]> {
+    const choose = chooser(this.items, 'similar', options);
+    const index = this.items.indexOf(String(id));
+    if (index < 0)
+      throw new Error(
+        `similar: the item ${describe(id)} is unknown to the model, whose ids look like ${describe(this.items.ids[0])}.`,
+      );
+    const cosines = await readAndDispose(
+      tf.tidy(() => {
+        const vectors = this.network.itemVectors();
+        const units = tf.mul(vectors, tf.rsqrt(tf.add(tf.sum(tf.square(vectors), 1, true), 1e-20)));
+        return linear(tf.slice(units, index, 1), units);
+      }),
+    );
+    cosines[index] = -Infinity;
+    return choose(cosines);
+  }
+
+  /** Ranks each user's held-out item. A target that the model does not know counts as a miss. */
+  evaluate(data: Interactions, options: EvaluateOptions = {}): Promise<RankingMetrics> {
+    return evaluate(
+      this.scorer,
+      this.items,
+      data,
+      options,
+      this.usage.split?.type === 'none' ? undefined : this.usage.split,
+    );
+  }
+
+  override withAttention(attention: Parameters<Model['withAttention']>[0]): this {
+    const model = super.withAttention(attention);
+    model.usage = this.usage;
+    return model;
+  }
+
+  /** @internal */
+  restoreUsage(json: unknown): this {
+    if (!v.is(usageSchema, json) || (json.counts && json.counts.length !== this.items.size)) {
+      throw new Error('The items.json of this checkpoint is damaged. Restore it from a copy.');
+    }
+    this.usage = { counts: json.counts, split: json.split };
+    return this;
+  }
+
+  /** @internal */
+  protected ownOptions() {
+    return {};
+  }
+
+  /** @internal */
+  protected attachments() {
+    return { items: this.items };
+  }
+
+  /** @internal */
+  protected files() {
+    return { 'items.json': { ...this.items.toJSON(), ...this.usage } };
+  }
+
+  private async scores(histories: readonly Int32Array[]): Promise<Float32Array> {
+    const scores = await readAndDispose(
+      this.network.scores(histories.map((history) => (history.length > 0 ? history : Int32Array.of(0)))),
+    );
+    const { size } = this.items;
+    histories.forEach((history, i) => {
+      if (history.length === 0) scores.set(this.usage.counts ?? new Float32Array(size), i * size);
+    });
+    return scores;
+  }
+}
+
+const sasrec = {
+  name: 'SASRec',
+  causal: true,
+  defaults: { dim: 64, layers: 2, heads: 1, maxLength: 200, dropout: 0.2, activation: 'relu', scaleEmbeddings: true },
+  ffnFactor: 1,
+  entries: modelEntries,
+  fit: { epochs: 200, patience: 10, batchSize: 128, learningRate: 0.003, beta2: 0.98 },
+} as const;
+
+/** Self-attentive sequential recommendation (Kang and McAuley, 2018): a causal model of the next item. */
+export class SASRec extends Recommender {
+  readonly kind = 'SASRec';
+
+  constructor(options: RecommenderOptions);
+  /** @internal */
+  constructor(options: RecommenderOptions, weights?: Weights);
+  constructor(options: RecommenderOptions, weights?: Weights) {
+    super(sasrec, options, weights);
+  }
+}
+
+const bert4rec = {
+  name: 'BERT4Rec',
+  causal: false,
+  defaults: { dim: 64, layers: 2, heads: 2, maxLength: 200, dropout: 0.1, embeddingNorm: true, positions: 'rotary' },
+  ffnFactor: 4,
+  entries: modelEntries,
+  fit: { epochs: 400, patience: 20, batchSize: 128, learningRate: 0.003, beta2: 0.98 },
+} as const;
+
+/** BERT4Rec (Sun et al., 2019): a bidirectional model trained to fill in masked items. */
+export class BERT4Rec extends Recommender<BERT4RecFitOptions> {
+  readonly kind = 'BERT4Rec';
+
+  constructor(options: RecommenderOptions);
+  /** @internal */
+  constructor(options: RecommenderOptions, weights?: Weights);
+  constructor(options: RecommenderOptions, weights?: Weights) {
+    super(bert4rec, options, weights);
+  }
+}

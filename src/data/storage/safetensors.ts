@@ -1,0 +1,115 @@
+/** The safetensors format: an 8-byte length, a JSON header of that length, then little-endian values back to back. */
+import * as v from 'valibot';
+import { integer } from '../options';
+import { isRecord, parseJson, type Source } from './storage';
+
+export interface HostTensor {
+  shape: number[];
+  values: Float32Array;
+}
+export type HostTensors = Map<string, HostTensor>;
+
+/** The format's own limit. */
+const largestHeader = 100_000_000;
+const entrySchema = v.object({
+  dtype: v.string(),
+  shape: v.array(integer(0)),
+  data_offsets: v.strictTuple([integer(0), integer(0)]),
+});
+const widths = new Map([
+  ['F32', 4],
+  ['F16', 2],
+  ['BF16', 2],
+]);
+
+export function encodeSafetensors(tensors: HostTensors): Uint8Array[] {
+  let end = 0;
+  const entries = [...tensors].map(([name, { shape, values }]) => {
+    end += values.byteLength;
+    return [name, { dtype: 'F32', shape, data_offsets: [end - values.byteLength, end] }];
+  });
+  const json = new TextEncoder().encode(JSON.stringify(Object.fromEntries(entries)));
+  const header = new Uint8Array(8 + Math.ceil(json.length / 8) * 8).fill(0x20); // spaces align the values
+  new DataView(header.buffer).setBigUint64(0, BigInt(header.length - 8), true);
+  header.set(json, 8);
+  return [
+    header,
+    ...[...tensors.values()].map(({ values }) => new Uint8Array(values.buffer, values.byteOffset, values.byteLength)),
+  ];
+}
+
+let halves: Float32Array | undefined;
+
+function halfToFloat(bits: number): number {
+  const [exponent, fraction] = [(bits >> 10) & 31, (bits & 1023) / 1024];
+  const size =
+    exponent === 0
+      ? fraction * 2 ** -14
+      : exponent < 31
+        ? (1 + fraction) * 2 ** (exponent - 15)
+        : fraction
+          ? NaN
+          : Infinity;
+  return bits >> 15 ? -size : size;
+}
+
+function widen(dtype: string, bytes: Uint8Array): Float32Array {
+  if (dtype === 'F32') return new Float32Array(bytes.buffer);
+  const narrow = new Uint16Array(bytes.buffer);
+  const values = new Float32Array(narrow.length);
+  if (dtype === 'BF16') {
+    const bits = new Uint32Array(values.buffer);
+    for (let i = 0; i < narrow.length; i++) bits[i] = narrow[i] << 16;
+  } else {
+    halves ??= Float32Array.from({ length: 65536 }, (_, bits) => halfToFloat(bits));
+    for (let i = 0; i < narrow.length; i++) values[i] = halves[narrow[i]];
+  }
+  return values;
+}
+
+/**
+ * Reads every tensor as float32. The whole header is checked against the file's size first.
+ * @param skip Names tensors to pass over, whatever their type.
+ */
+export async function decodeSafetensors(source: Source, skip = (_name: string) => false): Promise<HostTensors> {
+  const damaged = (problem: string) =>
+    new Error(`${source.path} is damaged or not a safetensors file: ${problem}. Restore it from a copy.`);
+  if (source.size < 8) throw damaged('it is too short to hold a header');
+  const prefix = new Uint8Array(8);
+  await source.read(prefix, 0);
+  const start = 8 + Number(new DataView(prefix.buffer).getBigUint64(0, true));
+  if (start > Math.min(source.size, largestHeader)) throw damaged('its header would be longer than the file');
+  const json = new Uint8Array(start - 8);
+  await source.read(json, 8);
+  const header = parseJson(json, `The header of ${source.path}`);
+  if (!isRecord(header)) throw damaged('its header is not an object');
+
+  const entries = Object.entries(header)
+    .filter(([name]) => name !== '__metadata__')
+    .map(([name, entry]) => {
+      if (!v.is(entrySchema, entry)) throw damaged(`the entry for "${name}" is malformed`);
+      return { name, dtype: entry.dtype, shape: entry.shape, begin: entry.data_offsets[0], end: entry.data_offsets[1] };
+    })
+    .sort((a, b) => a.begin - b.begin || a.end - b.end);
+  let covered = 0;
+  for (const { name, dtype, shape, begin, end } of entries) {
+    if (begin !== covered || end < begin) throw damaged(`"${name}" does not start where the tensor before it ends`);
+    covered = end;
+    if (skip(name)) continue;
+    const width = widths.get(dtype);
+    if (!width) throw new Error(`${source.path}: "${name}" has the type ${dtype}. Only F32, F16 and BF16 can be read.`);
+    const size = shape.reduce((a, b) => a * b, 1);
+    if (size * width !== end - begin) throw damaged(`"${name}" has ${end - begin} bytes for the shape [${shape}]`);
+    if (size >= 2 ** 30) throw new Error(`${source.path}: "${name}" has ${size} values; the limit is 2^30.`);
+  }
+  if (start + covered !== source.size)
+    throw damaged(`it has ${source.size} bytes, but its header describes ${start + covered}`);
+
+  const tensors: HostTensors = new Map();
+  for (const { name, dtype, shape, begin, end } of entries.filter((entry) => !skip(entry.name))) {
+    const bytes = new Uint8Array(end - begin);
+    await source.read(bytes, start + begin);
+    tensors.set(name, { shape, values: widen(dtype, bytes) });
+  }
+  return tensors;
+}

@@ -1,0 +1,10 @@
+/** The public API. Whatever is exported here stays working in every later release. */
+import { nodeStorage } from './data/storage/node';
+import { setStorage } from './data/storage/storage';
+import { addNodeBackends } from './kernels/node';
+
+addNodeBackends();
+setStorage(nodeStorage);
+
+export { type LoadInteractionsOptions, loadInteractions } from './data/interactions/load';
+export * from './portable';

@@ -1,0 +1,17 @@
+import * as tf from '@tensorflow/tfjs';
+
+/**
+ * `tf.matMul` on matrices or equal batches of them. The wasm backend is ten times faster on one untransposed pair
+ * than on anything else, so there the product is brought into that form.
+ */
+export function product(a: tf.Tensor, b: tf.Tensor, transposeA = false, transposeB = false): tf.Tensor {
+  if (tf.getBackend() !== 'wasm') return tf.matMul(a, b, transposeA, transposeB);
+  return tf.tidy(() => {
+    const flip = (x: tf.Tensor) => tf.transpose(x, x.rank === 2 ? [1, 0] : [0, 2, 1]);
+    const left = transposeA ? flip(a) : a;
+    const right = transposeB ? flip(b) : b;
+    if (a.rank === 2 || (left.size / left.shape[0]) * (right.shape[2] ?? 1) < 32768) return tf.matMul(left, right);
+    const rights = tf.unstack(right);
+    return tf.stack(tf.unstack(left).map((matrix, i) => tf.matMul(matrix, rights[i])));
+  });
+}

@@ -1,0 +1,33 @@
+import * as tf from '@tensorflow/tfjs';
+import { product } from '../composite/product';
+import { defineKernel, type NoAttrs } from '../kernel';
+
+/** x [rows, in] · weight [out, in]ᵀ + bias [out]. One output's weights lie together, which is what decoding wants. */
+export const Linear = defineKernel<{ x: tf.Tensor; weight: tf.Tensor; bias?: tf.Tensor }, NoAttrs>('Linear', {
+  inputs: ['x', 'weight'],
+  compute: (dy, { x, weight }) => ({
+    x: () => product(dy, weight),
+    weight: () => product(dy, x, true),
+    bias: () => tf.sum(dy, 0),
+  }),
+});
+
+export const activationNames = ['relu', 'gelu', 'gelu-tanh', 'silu'] as const;
+export type ActivationName = (typeof activationNames)[number];
+type ActivationInputs = { x: tf.Tensor; gate?: tf.Tensor };
+
+/** activation(x) · gate */
+export const Activation = defineKernel<ActivationInputs, { activation: ActivationName }>('Activation', {
+  inputs: ['x', 'gate'],
+  compute(dOut, inputs, attrs) {
+    const [x, gate] = ActivationGrad.run({ ...inputs, dOut }, attrs);
+    return { x, gate };
+  },
+});
+
+/** [dx], and dGate if there is a gate. */
+export const ActivationGrad = defineKernel<
+  ActivationInputs & { dOut: tf.Tensor },
+  { activation: ActivationName },
+  tf.Tensor[]
+>('ActivationGrad');

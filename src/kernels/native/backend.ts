@@ -1,0 +1,79 @@
+/**
+ * The `native` backend: the stock `cpu` backend with pooled storage. This is the only file that knows its insides.
+ *
+ * A pooled array belongs to one tensor and never gets out: `dataSync()` receives a copy, and so does a new tensor that
+ * a stock kernel builds on part of it. That is what makes it safe to recycle, or to write in place.
+ */
+import * as tf from '@tensorflow/tfjs';
+import { type Addon, type AddonArguments, loadAddon } from './addon';
+import { BufferPool } from './buffer-pool';
+
+type Values = Parameters<tf.KernelBackend['write']>[0];
+type DataId = tf.TensorInfo['dataId'];
+
+interface CpuBackend extends tf.KernelBackend {
+  data: tf.DataStorage<{ values: Values; refCount: number }>;
+  /** While true, the next write prints an advertisement for tfjs-node. */
+  firstUse: boolean;
+}
+
+// The tfjs bundle does not export this class, and importing its package could bring in a second copy of tfjs-core.
+const CpuBackend = (tf.findBackendFactory('cpu')() as tf.KernelBackend).constructor as new () => CpuBackend;
+
+const isTensor = (value: unknown): value is tf.TensorInfo =>
+  typeof value === 'object' && value !== null && 'dataId' in value;
+
+export class NativeBackend extends CpuBackend {
+  readonly addon: Addon = loadAddon();
+  private readonly pool = new BufferPool(this.addon);
+  override firstUse = false;
+
+  /** A new tensor with arbitrary contents. */
+  allocate(shape: number[], dtype: 'float32' | 'int32' = 'float32'): tf.TensorInfo {
+    const size = tf.util.sizeFromShape(shape);
+    const values = dtype === 'float32' ? this.pool.take(size) : new Int32Array(size);
+    return { dataId: super.write(values, shape, dtype), shape, dtype };
+  }
+
+  /** The tensor's own storage, valid until the kernel returns. */
+  values({ dataId, dtype }: tf.TensorInfo): tf.TypedArray {
+    const { values } = this.data.get(dataId);
+    return (dtype === 'bool' ? values : tf.util.convertBackendValuesAndArrayBuffer(values, dtype)) as tf.TypedArray;
+  }
+
+  /** Runs a function of the addon, passing each tensor as its storage. */
+  call(name: string, args: AddonArguments): void {
+    const plain: AddonArguments = {};
+    for (const key in args) {
+      const value = args[key];
+      plain[key] = isTensor(value) ? this.values(value) : value;
+    }
+    this.addon.call(name, plain);
+  }
+
+  /** Whether nothing but this one tensor can see its memory. */
+  isExclusive({ dataId }: tf.TensorInfo): boolean {
+    const { values, refCount } = this.data.get(dataId);
+    return refCount === 1 && this.pool.owns(values);
+  }
+
+  override write(values: Values, shape: number[], dtype: tf.DataType): DataId {
+    return super.write(this.pool.owns(values) ? values.slice() : values, shape, dtype);
+  }
+
+  override readSync(dataId: DataId): Values {
+    const values = super.readSync(dataId);
+    return this.pool.owns(values) ? values.slice() : values;
+  }
+
+  override disposeData(dataId: DataId, force?: boolean): boolean {
+    const values = this.data.has(dataId) ? this.data.get(dataId).values : undefined;
+    const gone = super.disposeData(dataId, force);
+    if (gone && this.pool.owns(values)) this.pool.release(values);
+    return gone;
+  }
+
+  override dispose(): void {
+    this.pool.clear();
+  }
+}

@@ -1,0 +1,83 @@
+/** Reuses the memory of disposed tensors: touching a fresh array's pages costs more than most kernels do. */
+import type { Addon } from './addon';
+
+/** Below this many floats, a fresh array is as cheap as a reused one. */
+const smallest = 1024;
+const idleMilliseconds = 10_000;
+
+/** Sizes go up in steps of about an eighth, so that batches of slightly different lengths share buffers. */
+function sizeClass(size: number): number {
+  const step = 2 ** (Math.floor(Math.log2(size)) - 3);
+  return Math.ceil(size / step) * step;
+}
+
+export class BufferPool {
+  /** The whole aligned array of every buffer that the pool made. */
+  private readonly blocks = new WeakMap<ArrayBufferLike, Float32Array>();
+  /** Oldest first. */
+  private idle: Float32Array[] = [];
+  private idleFloats = 0;
+  private liveFloats = 0;
+  private peakFloats = 0;
+  private usedLately = false;
+  private timer?: NodeJS.Timeout;
+
+  constructor(private readonly addon: Addon) {}
+
+  /** An array with arbitrary contents. */
+  take(size: number): Float32Array {
+    if (size < smallest) return new Float32Array(size);
+    if (size >= 2 ** 31)
+      throw new Error(`A tensor of ${size} elements is past the limit of 2^31. Use a smaller batch.`);
+    const block = this.reuse(size) ?? this.allocate(Math.min(sizeClass(size), 2 ** 31 - 17));
+    this.liveFloats += block.length;
+    this.peakFloats = Math.max(this.peakFloats, this.liveFloats);
+    this.usedLately = true;
+    return block.subarray(0, size);
+  }
+
+  owns(values: unknown): values is Float32Array {
+    return values instanceof Float32Array && values.length > 0 && this.blocks.has(values.buffer);
+  }
+
+  /** Takes back an array that nothing refers to any more. */
+  release(values: Float32Array): void {
+    const block = this.blocks.get(values.buffer);
+    if (!block) return;
+    this.liveFloats -= block.length;
+    this.idleFloats += block.length;
+    this.idle.push(block);
+    while (this.idleFloats > 1.5 * this.peakFloats) this.idleFloats -= this.idle.shift()?.length ?? 0;
+    this.timer ??= setInterval(
+      () => (this.usedLately ? (this.usedLately = false) : this.clear()),
+      idleMilliseconds,
+    ).unref();
+  }
+
+  /** Leaves all idle buffers to the garbage collector. */
+  clear(): void {
+    this.idle = [];
+    this.idleFloats = 0;
+    this.peakFloats = this.liveFloats;
+    clearInterval(this.timer);
+    this.timer = undefined;
+  }
+
+  /** The most recently released buffer that fits well, since it is the likeliest to be in cache. */
+  private reuse(size: number): Float32Array | undefined {
+    const index = this.idle.findLastIndex(({ length }) => length >= size && length <= 1.5 * size);
+    if (index < 0) return undefined;
+    const [block] = this.idle.splice(index, 1);
+    this.idleFloats -= block.length;
+    return block;
+  }
+
+  private allocate(size: number): Float32Array {
+    const buffer = new Float32Array(size + 16);
+    const out = new Int32Array(1);
+    this.addon.call('alignedStart', { buffer, out });
+    const block = buffer.subarray(out[0], out[0] + size);
+    this.blocks.set(buffer.buffer, block);
+    return block;
+  }
+}

@@ -1,0 +1,22 @@
+/** Registers the `native` backend and its kernels. The addon itself is loaded when the backend is first used. */
+import * as tf from '@tensorflow/tfjs';
+import { kernelNames } from '../kernel';
+import { NativeBackend } from './backend';
+import { nativeForms } from './register';
+import './attention';
+import './rows';
+import './stock-layout';
+import './stock-math';
+import './training-step';
+
+export function registerNativeBackend(): void {
+  if (tf.findBackendFactory('native')) return;
+  for (const config of tf.getKernelsForBackend('cpu')) {
+    const inherited = !nativeForms.has(config.kernelName) && !kernelNames.includes(config.kernelName);
+    if (inherited) tf.registerKernel({ ...config, backendName: 'native' });
+  }
+  for (const [kernelName, kernelFunc] of nativeForms)
+    tf.registerKernel({ kernelName, backendName: 'native', kernelFunc });
+  // Above every stock backend, so that a program which never chooses one gets this.
+  tf.registerBackend('native', () => new NativeBackend(), 10);
+}

@@ -1,0 +1,65 @@
+import type * as tf from '@tensorflow/tfjs';
+import {
+  GatherDot,
+  GatherDotGrad,
+  GatherRows,
+  MergeHeads,
+  ScatterRows,
+  SplitHeads,
+  WriteSlots,
+} from '../definitions/rows';
+import { native } from './register';
+import { copyView, viewOf } from './views';
+
+native(GatherRows, ({ table, ids }, _, backend, output) => {
+  const [size, dim] = table.shape;
+  const out = output([ids.shape[0], dim]);
+  backend.call('gatherRows', { table, ids, size, dim, out });
+  return out;
+});
+
+native(ScatterRows, ({ x, ids }, { size }, backend, output) => {
+  const [, dim] = x.shape;
+  const out = output([size, dim]);
+  backend.call('scatterRows', { x, ids, size, dim, out });
+  return out;
+});
+
+function gatherDotSizes({ table, ids }: { table: tf.Tensor; ids: tf.Tensor }) {
+  return { size: table.shape[0], dim: table.shape[1], rows: ids.shape[0], picks: ids.shape[1] };
+}
+
+native(GatherDot, (inputs, _, backend, output) => {
+  const out = output(inputs.ids.shape);
+  backend.call('gatherDot', { ...inputs, ...gatherDotSizes(inputs), out });
+  return out;
+});
+
+native(GatherDotGrad, (inputs, _, backend, output) => {
+  const [dx, dTable] = [output(inputs.x.shape), output(inputs.table.shape)];
+  backend.call('gatherDotGrad', { ...inputs, ...gatherDotSizes(inputs), dx, dTable });
+  return [dx, dTable];
+});
+
+native(SplitHeads, ({ x, rowOfSlot }, { rows, batch, heads, length }, backend, output) => {
+  const [, width] = x.shape;
+  const split = output([batch, heads, length, width / heads]);
+  backend.call('splitHeads', { tokens: x, split, rowOfSlot, rows, batch, heads, length, dim: width / heads });
+  return split;
+});
+
+native(MergeHeads, ({ x, slotOfRow }, { rows, batch, heads, length }, backend, output) => {
+  const [, , , dim] = x.shape;
+  const tokens = output([rows, heads * dim]);
+  backend.call('mergeHeads', { tokens, split: x, slotOfRow, rows, batch, heads, length, dim });
+  return tokens;
+});
+
+native(WriteSlots, ({ store, x }, { at }, backend, output) => {
+  const inPlace = backend.isExclusive(store);
+  const out = inPlace ? { dataId: store.dataId, shape: store.shape, dtype: store.dtype } : output(store.shape);
+  if (!inPlace) copyView(backend, store.shape, viewOf(store), viewOf(out));
+  copyView(backend, x.shape, viewOf(x), viewOf(out, [0, 0, at, 0]));
+  if (inPlace) backend.incRef(store.dataId);
+  return out;
+});

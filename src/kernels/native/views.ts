@@ -1,0 +1,39 @@
+/** Tensors seen through strides, as the addon's element-wise functions take them. */
+import type * as tf from '@tensorflow/tfjs';
+import type { NativeBackend } from './backend';
+
+export interface View {
+  tensor: tf.TensorInfo;
+  strides: number[];
+  offset: number;
+}
+
+/** The tensor in its own order, from the element at `begin` on. */
+export function viewOf(tensor: tf.TensorInfo, begin: number[] = []): View {
+  const strides = tensor.shape.map((_, axis) => tensor.shape.slice(axis + 1).reduce((a, b) => a * b, 1));
+  return { tensor, strides, offset: begin.reduce((sum, index, axis) => sum + index * strides[axis], 0) };
+}
+
+/** The addon's arguments for walking views over `shape`, with axes merged where that makes longer contiguous runs. */
+export function walk(shape: number[], views: Record<string, View>): Record<string, unknown> {
+  const all = Object.values(views);
+  const sizes: number[] = [];
+  const strides = all.map((): number[] => []);
+  shape.forEach((size, axis) => {
+    if (size === 1) return;
+    const merges = sizes.length > 0 && all.every((view, i) => strides[i].at(-1) === view.strides[axis] * size);
+    sizes.push(merges ? size * (sizes.pop() ?? 1) : size);
+    for (const [i, view] of all.entries()) strides[i][sizes.length - 1] = view.strides[axis];
+  });
+  const args: Record<string, unknown> = { shape: sizes.length > 0 ? sizes : [1] };
+  Object.keys(views).forEach((name, i) => {
+    args[name] = all[i].tensor;
+    args[`${name}Strides`] = sizes.length > 0 ? strides[i] : [0];
+    args[`${name}Offset`] = all[i].offset;
+  });
+  return args;
+}
+
+export function copyView(backend: NativeBackend, shape: number[], from: View, to: View): void {
+  backend.call('stridedCopy', walk(shape, { from, to }));
+}

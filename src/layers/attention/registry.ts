@@ -1,0 +1,59 @@
+/** Every attention type, by name. A new paper adds one entry and one member of the options union. */
+import { describe, parseOptions } from '../../data/options';
+import type { Parameters } from '../parameters';
+import { type DenseOptions, dense } from './dense';
+import type { Attention, AttentionSupport, AttentionType, Host } from './types';
+
+/** An attention type with its own options. */
+export type AttentionConfig = DenseOptions;
+export type AttentionName = AttentionConfig['type'];
+
+const registry: Record<AttentionName, AttentionType> = { dense };
+
+/** What each attention type supports. */
+export const attentionTypes = Object.freeze(
+  Object.fromEntries(Object.entries(registry).map(([name, type]) => [name, Object.freeze(type.supports)])),
+) as Readonly<Record<AttentionName, AttentionSupport>>;
+
+function typeNamed(name: unknown): AttentionType {
+  if (typeof name === 'string' && Object.hasOwn(registry, name)) return registry[name as AttentionName];
+  throw new Error(`The attention type must be one of ${Object.keys(registry).join(', ')}, but got ${describe(name)}.`);
+}
+
+/** Checks a type's name or options and fills in the defaults, so that a saved model never depends on them. */
+export function resolveAttention(given: unknown, causal: boolean): AttentionConfig {
+  const { type: name, ...options } = (typeof given === 'object' && given ? given : { type: given }) as {
+    type?: unknown;
+  };
+  const type = typeNamed(name);
+  if (!type.supports[causal ? 'causal' : 'bidirectional']) {
+    throw new Error(
+      `${name} attention cannot be ${causal ? 'causal' : 'bidirectional'}. See attentionTypes for those that can.`,
+    );
+  }
+  return { type: name, ...parseOptions(`${name} attention`, type.options, options) } as AttentionConfig;
+}
+
+/** `config` must come from `resolveAttention`. */
+export function buildAttention(parameters: Parameters, host: Host, config: AttentionConfig): Attention {
+  return registry[config.type].create(parameters, host, { ...config });
+}
+
+/** Refuses attention that would let a next-token loss see its own answers. */
+export function requireNoLeak(config: AttentionConfig): void {
+  const option = registry[config.type].leak?.({ ...config });
+  if (option) {
+    throw new Error(
+      `${config.type} attention with ${option} lets later tokens change earlier outputs, so it cannot be trained to predict the next token. Leave that option out.`,
+    );
+  }
+}
+
+/** The sizes of the heads, with their defaults, checked against each other. */
+export function headSizes(where: string, given: { dim: number; heads: number; keyHeads?: number; headDim?: number }) {
+  const { dim, heads, keyHeads = heads, headDim = dim / heads } = given;
+  if (!Number.isInteger(headDim)) throw new Error(`${where}: dim (${dim}) must be a multiple of heads (${heads}).`);
+  if (heads % keyHeads !== 0)
+    throw new Error(`${where}: heads (${heads}) must be a multiple of keyHeads (${keyHeads}).`);
+  return { dim, heads, keyHeads, headDim };
+}

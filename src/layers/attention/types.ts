@@ -1,0 +1,49 @@
+/** What a paper provides to become an attention type. */
+import type * as tf from '@tensorflow/tfjs';
+import type * as v from 'valibot';
+import type { Parsed } from '../../data/options';
+import type { Parameters } from '../parameters';
+import type { Pass } from '../pass';
+
+/** What the host model decides about an attention layer. */
+export interface Host {
+  layer: number;
+  dim: number;
+  heads: number;
+  keyHeads: number;
+  headDim: number;
+  causal: boolean;
+  /** The share of attention weights dropped in training. */
+  dropout: number;
+  /** Whether the query, key and value projections have biases. */
+  bias: boolean;
+  outputBias: boolean;
+  /** One frequency per pair of channels, if positions are rotary. */
+  frequencies?: Float32Array;
+}
+
+export interface Attention {
+  /** [rows, dim] in and out, projections included. The caller frees temporaries. */
+  forward(x: tf.Tensor2D, pass: Pass): tf.Tensor2D;
+}
+
+/** What an attention type can do. */
+export interface AttentionSupport {
+  /** It can keep later tokens from changing earlier outputs. */
+  readonly causal: boolean;
+  /** It can let every token see the whole sequence. */
+  readonly bidirectional: boolean;
+  /** It can decode token by token over a cache. */
+  readonly cache: boolean;
+}
+
+export interface AttentionType<Entries extends v.ObjectEntries = v.ObjectEntries> {
+  supports: AttentionSupport;
+  /** The type's own options, with their defaults. */
+  options: Entries;
+  /** If these options let later tokens change earlier outputs even when causal: the option to blame. */
+  leak?(options: Parsed<Entries>): string | undefined;
+  create(parameters: Parameters, host: Host, options: Parsed<Entries>): Attention;
+}
+
+export const defineAttention = <Entries extends v.ObjectEntries>(type: AttentionType<Entries>) => type;

@@ -1,0 +1,52 @@
+import * as tf from '@tensorflow/tfjs';
+import { dropout } from '../ops/feed-forward';
+import type { Attention } from './attention/types';
+import type { Parameters } from './parameters';
+import { FeedForward, type FeedForwardConfig, Norm, type NormConfig } from './parts';
+import type { Pass } from './pass';
+
+export interface BlockConfig extends NormConfig, FeedForwardConfig {
+  /** `pre` normalises what enters each branch (GPT-2, Llama); `post` normalises after each residual sum (BERT). */
+  normPlacement: 'pre' | 'post';
+  dropout: number;
+}
+
+/** The one transformer block that every model uses: attention, then a feed-forward network, each on a residual. */
+export class Block {
+  readonly attentionNorm: Norm;
+  readonly ffnNorm: Norm;
+  readonly ffn: FeedForward;
+
+  constructor(
+    parameters: Parameters,
+    private readonly config: BlockConfig,
+    readonly layer: number,
+    readonly attention: Attention,
+  ) {
+    this.attentionNorm = new Norm(parameters.scope('attentionNorm'), config);
+    this.ffnNorm = new Norm(parameters.scope('ffnNorm'), config);
+    this.ffn = new FeedForward(parameters.scope('ffn'), config);
+  }
+
+  /** [rows, dim] in and out. */
+  forward(x: tf.Tensor2D, pass: Pass): tf.Tensor2D {
+    const attended = this.residual(x, this.attentionNorm, pass, (input) => {
+      pass.hooks?.tap?.('attention-input', this.layer, input);
+      const output = this.attention.forward(input, pass);
+      pass.hooks?.tap?.('attention-output', this.layer, output);
+      return output;
+    });
+    const y = this.residual(attended, this.ffnNorm, pass, (input) => this.ffn.forward(input, pass));
+    attended.dispose();
+    pass.hooks?.tap?.('block-output', this.layer, y);
+    return y;
+  }
+
+  private residual(x: tf.Tensor2D, norm: Norm, pass: Pass, branch: (input: tf.Tensor2D) => tf.Tensor2D): tf.Tensor2D {
+    return tf.tidy(() => {
+      const pre = this.config.normPlacement === 'pre';
+      const sum = dropout(branch(pre ? norm.forward(x) : x), this.config.dropout, pass.random, x);
+      return pre ? sum : norm.forward(sum);
+    });
+  }
+}

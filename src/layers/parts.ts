@@ -1,0 +1,87 @@
+/** The small parts of a transformer. Each works on tokens as rows, [rows, dim]. */
+import * as tf from '@tensorflow/tfjs';
+import { type ActivationName, activate, linear, normalise } from '../ops/feed-forward';
+import type { Parameters } from './parameters';
+import type { Pass } from './pass';
+
+export class Linear {
+  /** [outputs, inputs] */
+  readonly weight: tf.Variable;
+  readonly bias?: tf.Variable;
+  private readonly name: string;
+
+  /** The default `std` keeps activations at one scale whatever the width. */
+  constructor(
+    parameters: Parameters,
+    inputs: number,
+    outputs: number,
+    { bias = true, std = (3 * inputs) ** -0.5 } = {},
+  ) {
+    this.name = parameters.prefix;
+    this.weight = parameters.add('weight', [outputs, inputs], { std });
+    if (bias) this.bias = parameters.add('bias', [outputs], { fill: 0 });
+  }
+
+  forward(x: tf.Tensor2D, pass?: Pass): tf.Tensor2D {
+    const y = linear(x, this.weight, this.bias);
+    return pass?.hooks?.linear?.(this.name, x, y) ?? y;
+  }
+}
+
+export interface NormConfig {
+  dim: number;
+  norm: 'layer' | 'rms';
+  normEpsilon: number;
+}
+
+export class Norm {
+  private readonly gain: tf.Variable;
+  private readonly bias?: tf.Variable;
+
+  constructor(
+    parameters: Parameters,
+    private readonly config: NormConfig,
+  ) {
+    this.gain = parameters.add('weight', [config.dim], { fill: 1 });
+    if (config.norm === 'layer') this.bias = parameters.add('bias', [config.dim], { fill: 0 });
+  }
+
+  forward(x: tf.Tensor2D): tf.Tensor2D {
+    return normalise(x, this.gain, this.bias, {
+      epsilon: this.config.normEpsilon,
+      center: this.config.norm === 'layer',
+    });
+  }
+}
+
+export interface FeedForwardConfig {
+  dim: number;
+  ffnDim: number;
+  activation: ActivationName | 'swiglu';
+  ffnBias: boolean;
+}
+
+/** down(activation(up(x))), or with SwiGLU down(silu(gate(x)) · up(x)). */
+export class FeedForward {
+  private readonly up: Linear;
+  private readonly gate?: Linear;
+  private readonly down: Linear;
+  private readonly activation: ActivationName;
+
+  constructor(parameters: Parameters, { dim, ffnDim, activation, ffnBias: bias }: FeedForwardConfig) {
+    this.activation = activation === 'swiglu' ? 'silu' : activation;
+    if (activation === 'swiglu') this.gate = new Linear(parameters.scope('gate'), dim, ffnDim, { bias });
+    this.up = new Linear(parameters.scope('up'), dim, ffnDim, { bias });
+    this.down = new Linear(parameters.scope('down'), ffnDim, dim, { bias });
+  }
+
+  forward(x: tf.Tensor2D, pass: Pass): tf.Tensor2D {
+    return tf.tidy(() => {
+      const up = this.up.forward(x, pass);
+      const hidden = this.gate
+        ? activate(this.gate.forward(x, pass), this.activation, up)
+        : activate(up, this.activation);
+      return this.down.forward(hidden, pass);
+    });
+  }
+}

@@ -1,0 +1,63 @@
+/** Everything about one forward pass that is not its input. Decoding strategies and adapters plug in here. */
+import type * as tf from '@tensorflow/tfjs';
+import type { Random } from '../data/random';
+import type { Layout } from './layout';
+
+export interface Pass {
+  layout: Layout;
+  /** Present in training only: the source of dropout masks and other noise. */
+  random?: Random;
+  /** The tokens that came before this pass. Each attention layer adds the new ones. */
+  cache?: Cache;
+  /** Limits attention to keys fewer than this many positions away. */
+  window?: number;
+  hooks?: Hooks;
+  /** Collects what layers want added to the loss. Each entry is a sum over tokens. */
+  penalties?: tf.Scalar[];
+}
+
+/** Each [batch, heads or keyHeads, length, headDim]. */
+export interface Heads {
+  q: tf.Tensor4D;
+  k: tf.Tensor4D;
+  v: tf.Tensor4D;
+}
+
+export interface Keys {
+  /** [batch, keyHeads, slots, headDim], already rotated */
+  k: tf.Tensor4D;
+  v: tf.Tensor4D;
+  /** int32 [batch, 1 or keyHeads, slots], with -1 for a slot that is empty */
+  positions: tf.Tensor3D;
+}
+
+/** What one layer remembers between passes. */
+export interface LayerState {
+  readonly bytes: number;
+  /** An independent state holding the given sequences, which may repeat. */
+  fork(sequences: readonly number[]): LayerState;
+  /** Forgets sequence i from position lengths[i] on. Absent if the state cannot go back. */
+  truncate?(lengths: readonly number[]): void;
+  dispose(): void;
+}
+
+export interface Cache {
+  /** Stores a layer's new keys and values, and lends out all it now holds. */
+  append(layer: number, k: tf.Tensor4D, v: tf.Tensor4D, layout: Layout): Keys;
+  /** A layer's own state, for a method that keeps something other than keys and values. */
+  state<State extends LayerState>(layer: number, create: () => State): State;
+}
+
+export type Tap = 'embeddings' | 'attention-input' | 'attention-output' | 'block-output';
+
+/** Tensors given to a hook are borrowed: `tf.keep(tf.clone(x))` holds on to one. */
+export interface Hooks {
+  /** Sees activations, [rows, dim]. The attention output is taken before it joins the residual stream. */
+  tap?(point: Tap, layer: number, x: tf.Tensor2D): void;
+  /** May change the output of the linear layer with this parameter prefix, such as `blocks.0.attention.output.`. */
+  linear?(name: string, input: tf.Tensor2D, output: tf.Tensor2D): tf.Tensor2D;
+  /** Takes over a layer's attention, given its heads before rotation. `usual` does what the layer would have done. */
+  attend?(layer: number, heads: Heads, usual: () => tf.Tensor4D): tf.Tensor4D;
+  /** Is offered the total and the largest attention that each key got, [batch, keyHeads, slots], by dense layers. */
+  columns?(layer: number, compute: () => { sums: tf.Tensor3D; peaks: tf.Tensor3D }): void;
+}

@@ -1,0 +1,150 @@
+/** The options that all models share. Each model has its own defaults for them. */
+import * as v from 'valibot';
+import { flag, instance, integer, oneOf, type Parsed, parseOptions, positive, rate } from '../data/options';
+import { activationNames } from '../kernels/definitions/linear';
+import { type AttentionConfig, type AttentionName, headSizes, resolveAttention } from '../layers/attention/registry';
+
+/** An attention type by name or with its options, for all layers or for each. */
+export type AttentionChoice = AttentionName | AttentionConfig | readonly (AttentionName | AttentionConfig)[];
+
+/** Stretches rotary positions over a longer context than they were first trained for. */
+export type RotaryScaling =
+  | { type: 'linear'; factor: number }
+  | { type: 'llama3'; factor: number; lowFrequencyFactor: number; highFrequencyFactor: number; originalLength: number };
+
+export interface TransformerOptions {
+  /** The width of the residual stream. */
+  dim?: number;
+  layers?: number;
+  heads?: number;
+  /** Key and value heads, each shared by several query heads. Default: as many as `heads`. */
+  keyHeads?: number;
+  /** Default dim / heads. */
+  headDim?: number;
+  /** The hidden width of the feed-forward networks. */
+  ffnDim?: number;
+  /** The length of training sequences, and with learned positions the longest that the model can read. */
+  maxLength?: number;
+  /** Default 'dense'. */
+  attention?: AttentionChoice;
+  /** Applied to the embeddings and to each residual branch. */
+  dropout?: number;
+  /** Applied to attention weights. Default: the same as `dropout`. */
+  attentionDropout?: number;
+  positions?: 'learned' | 'rotary';
+  /** Default 10000. */
+  rotaryBase?: number;
+  rotaryScaling?: RotaryScaling;
+  /** LayerNorm or RMSNorm. */
+  norm?: 'layer' | 'rms';
+  /** Before each branch, or after each residual sum. */
+  normPlacement?: 'pre' | 'post';
+  normEpsilon?: number;
+  activation?: 'relu' | 'gelu' | 'gelu-tanh' | 'silu' | 'swiglu';
+  /** Whether the query, key and value projections have biases. Default true. */
+  attentionBias?: boolean;
+  /** Whether attention's output projection has one. Default: the same as `attentionBias`. */
+  attentionOutputBias?: boolean;
+  /** Default true. */
+  ffnBias?: boolean;
+  /** Whether embeddings are normalised before the first block. */
+  embeddingNorm?: boolean;
+  /** Whether token embeddings are multiplied by √dim. */
+  scaleEmbeddings?: boolean;
+  /** Fixes the starting weights, and is the default seed of `fit`. Default 0. */
+  seed?: number;
+}
+
+export const transformerEntries = {
+  dim: integer(),
+  layers: v.pipe(integer(), v.maxValue(1024, 'at most 1024')),
+  heads: integer(),
+  keyHeads: v.optional(integer()),
+  headDim: v.optional(integer()),
+  ffnDim: v.optional(integer()),
+  maxLength: v.pipe(integer(), v.maxValue(2 ** 24 - 1, 'below 2^24')),
+  attention: v.optional(
+    instance<AttentionChoice>(() => true, ''),
+    'dense',
+  ),
+  dropout: rate(),
+  attentionDropout: v.optional(rate()),
+  positions: v.optional(oneOf(['learned', 'rotary']), 'learned'),
+  rotaryBase: v.optional(positive(), 10000),
+  rotaryScaling: v.optional(
+    v.variant('type', [
+      v.strictObject({ type: v.literal('linear'), factor: positive() }),
+      v.strictObject({
+        type: v.literal('llama3'),
+        factor: positive(),
+        lowFrequencyFactor: positive(),
+        highFrequencyFactor: positive(),
+        originalLength: integer(),
+      }),
+    ]),
+  ),
+  norm: v.optional(oneOf(['layer', 'rms']), 'layer'),
+  normPlacement: v.optional(oneOf(['pre', 'post']), 'pre'),
+  normEpsilon: v.optional(positive(), 1e-5),
+  activation: v.optional(oneOf([...activationNames, 'swiglu']), 'gelu'),
+  attentionBias: v.optional(flag(), true),
+  attentionOutputBias: v.optional(flag()),
+  ffnBias: v.optional(flag(), true),
+  embeddingNorm: v.optional(flag(), false),
+  scaleEmbeddings: v.optional(flag(), false),
+  seed: v.optional(integer(0), 0),
+};
+
+/** The options with every default filled in, as a checkpoint stores them. */
+export type TransformerConfig = Required<Omit<TransformerOptions, 'attention' | 'rotaryScaling'>> & {
+  attention: AttentionConfig[];
+  rotaryScaling?: RotaryScaling;
+};
+
+/** What makes one kind of model: its direction, its defaults, and the options that only it has. */
+export interface Family<Entries extends v.ObjectEntries> {
+  name: string;
+  causal: boolean;
+  defaults: TransformerOptions;
+  /** The default `ffnDim`, as a multiple of `dim`. */
+  ffnFactor: number;
+  entries: Entries;
+}
+
+/** `given` over `defaults`, where an option that is undefined counts as not given. */
+export function withDefaults(defaults: object, given: unknown): unknown {
+  if (typeof given !== 'object' || given === null || Array.isArray(given)) return given; // for parseOptions to refuse
+  return { ...defaults, ...Object.fromEntries(Object.entries(given).filter(([, value]) => value !== undefined)) };
+}
+
+/** Checks a model's options, and parts the transformer's from the family's own. */
+export function resolveConfig<Entries extends v.ObjectEntries>(
+  { name, causal, defaults, ffnFactor, entries }: Family<Entries>,
+  given: unknown,
+): { config: TransformerConfig; own: Parsed<Entries> } {
+  const all = Object.entries(parseOptions(name, { ...transformerEntries, ...entries }, withDefaults(defaults, given)));
+  const own = Object.fromEntries(all.filter(([key]) => key in entries)) as Parsed<Entries>;
+  const options = Object.fromEntries(all.filter(([key]) => !(key in entries))) as Parsed<typeof transformerEntries>;
+
+  const choices: unknown[] = Array.isArray(options.attention)
+    ? options.attention
+    : new Array(options.layers).fill(options.attention);
+  if (choices.length !== options.layers) {
+    throw new Error(
+      `${name}: "attention" lists ${choices.length} types for ${options.layers} layers. Give one, or one for each layer.`,
+    );
+  }
+  const sizes = headSizes(name, options);
+  if (options.positions === 'rotary' && sizes.headDim % 2 !== 0) {
+    throw new Error(`${name}: rotary positions need an even headDim, but it is ${sizes.headDim}. Change dim or heads.`);
+  }
+  const config = {
+    ...options,
+    ...sizes,
+    ffnDim: options.ffnDim ?? ffnFactor * options.dim,
+    attention: choices.map((choice) => resolveAttention(choice, causal)),
+    attentionDropout: options.attentionDropout ?? options.dropout,
+    attentionOutputBias: options.attentionOutputBias ?? options.attentionBias,
+  };
+  return { config, own };
+}

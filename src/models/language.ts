@@ -1,0 +1,112 @@
+/** The language networks: a transformer body under a head. */
+import * as tf from '@tensorflow/tfjs';
+import type { Parameters } from '../layers/parameters';
+import { Linear, Norm } from '../layers/parts';
+import { activate, dropout, linear } from '../ops/feed-forward';
+import { gatherRows, scatterRows } from '../ops/rows';
+import type { TransformerConfig } from './config';
+import { type Encoded, type ForwardOptions, type Tokens, Transformer } from './transformer';
+
+/** A last linear layer that is not yet applied, so that a loss can avoid building all its logits. */
+export interface Prediction {
+  x: tf.Tensor2D;
+  weight: tf.Tensor;
+  bias?: tf.Tensor;
+}
+
+export const logitsOf = ({ x, weight, bias }: Prediction): tf.Tensor2D => linear(x, weight, bias);
+
+export interface TokenNetwork {
+  readonly body: Transformer;
+  /** From hidden states [rows, dim] to a distribution over the vocabulary. */
+  predict(hidden: tf.Tensor2D): Prediction;
+}
+
+export interface VocabularyConfig {
+  vocabularySize: number;
+  tieEmbeddings: boolean;
+}
+
+function outputWeight(parameters: Parameters, body: Transformer, { vocabularySize, tieEmbeddings }: VocabularyConfig) {
+  return tieEmbeddings
+    ? body.tokens
+    : parameters.add('output.weight', [vocabularySize, body.config.dim], { std: 0.02 });
+}
+
+/** Predicts each next token, as GPT-2 and Llama do. */
+export class CausalNetwork implements TokenNetwork {
+  readonly body: Transformer;
+  private readonly weight: tf.Variable;
+
+  constructor(parameters: Parameters, config: TransformerConfig, vocabulary: VocabularyConfig) {
+    this.body = new Transformer(parameters, config, vocabulary.vocabularySize, true);
+    this.weight = outputWeight(parameters, this.body, vocabulary);
+  }
+
+  predict(hidden: tf.Tensor2D): Prediction {
+    return { x: hidden, weight: this.weight };
+  }
+}
+
+/** Predicts masked tokens from both sides (Devlin et al., 2019). */
+export class MaskedNetwork implements TokenNetwork {
+  readonly body: Transformer;
+  private readonly transform: Linear;
+  private readonly norm: Norm;
+  private readonly weight: tf.Variable;
+  private readonly bias: tf.Variable;
+
+  constructor(parameters: Parameters, config: TransformerConfig, vocabulary: VocabularyConfig) {
+    this.body = new Transformer(parameters, config, vocabulary.vocabularySize, false);
+    this.transform = new Linear(parameters.scope('output.transform'), config.dim, config.dim);
+    this.norm = new Norm(parameters.scope('output.norm'), config);
+    this.weight = outputWeight(parameters, this.body, vocabulary);
+    this.bias = parameters.add('output.bias', [vocabulary.vocabularySize], { fill: 0 });
+  }
+
+  predict(hidden: tf.Tensor2D): Prediction {
+    const { activation } = this.body.config;
+    const x = activate(this.transform.forward(hidden), activation === 'swiglu' ? 'silu' : activation);
+    return { x: this.norm.forward(x), weight: this.weight, bias: this.bias };
+  }
+}
+
+/** `mean` averages the tokens; `first` is BERT's pooler, a tanh layer on the first token. */
+export type Pooling = 'mean' | 'first';
+
+/** [sequences, dim]. No sequence may be empty. */
+export function meanRows({ hidden, offsets }: Encoded): tf.Tensor2D {
+  const lengths = offsets.subarray(1).map((end, i) => end - offsets[i]);
+  const owners = new Int32Array(hidden.shape[0]);
+  for (let i = 0; i < lengths.length; i++) owners.fill(i, offsets[i], offsets[i + 1]);
+  return tf.div(
+    scatterRows(hidden, tf.tensor1d(owners, 'int32'), lengths.length),
+    tf.tensor2d(Float32Array.from(lengths), [lengths.length, 1]),
+  );
+}
+
+/** Gives a whole sequence one label. */
+export class ClassifierNetwork {
+  readonly body: Transformer;
+  private readonly pooler?: Linear;
+  private readonly classifier: Linear;
+
+  constructor(
+    parameters: Parameters,
+    config: TransformerConfig,
+    own: { vocabularySize: number; classes: number; pooling: Pooling },
+  ) {
+    this.body = new Transformer(parameters, config, own.vocabularySize, false);
+    if (own.pooling === 'first') this.pooler = new Linear(parameters.scope('pooler'), config.dim, config.dim);
+    this.classifier = new Linear(parameters.scope('classifier'), config.dim, own.classes, { std: 0.02 });
+  }
+
+  predict(sequences: readonly Tokens[], options: ForwardOptions = {}): Prediction {
+    const encoded = this.body.forward(sequences, options);
+    const pooled = this.pooler
+      ? tf.tanh(this.pooler.forward(gatherRows(encoded.hidden, encoded.offsets.slice(0, -1))))
+      : meanRows(encoded);
+    const { weight, bias } = this.classifier;
+    return { x: dropout(pooled, this.body.config.dropout, options.random), weight, bias };
+  }
+}

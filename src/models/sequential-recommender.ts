@@ -1,0 +1,42 @@
+/**
+ * SASRec (Kang and McAuley, 2018) and BERT4Rec (Sun et al., 2019): a transformer over a user's items, whose output is
+ * scored against the same item embeddings. SASRec reads causally and predicts from its last state; BERT4Rec reads both
+ * ways and predicts from a mask token put after the history.
+ *
+ * Positions count from the oldest item kept, so that a state never changes when the history grows.
+ */
+import * as tf from '@tensorflow/tfjs';
+import type { Parameters } from '../layers/parameters';
+import { linear } from '../ops/feed-forward';
+import type { TransformerConfig } from './config';
+import { lastRows, Transformer } from './transformer';
+
+export class SequentialRecommender {
+  readonly body: Transformer;
+  /** The token after the items. Only a bidirectional model has it. */
+  readonly maskToken: number;
+
+  constructor(
+    parameters: Parameters,
+    config: TransformerConfig,
+    readonly itemCount: number,
+    readonly causal: boolean,
+  ) {
+    this.maskToken = itemCount;
+    this.body = new Transformer(parameters, config, causal ? itemCount : itemCount + 1, causal);
+  }
+
+  /** [items, dim] */
+  itemVectors(): tf.Tensor {
+    return this.causal ? tf.clone(this.body.tokens) : tf.slice(this.body.tokens, 0, this.itemCount);
+  }
+
+  /** [histories, items]: each item's score as the next one. No history may be empty. */
+  scores(histories: readonly Int32Array[]): tf.Tensor2D {
+    const { maxLength } = this.body.config;
+    const inputs = histories.map((history) =>
+      (this.causal ? history : Int32Array.from([...history.subarray(-maxLength), this.maskToken])).subarray(-maxLength),
+    );
+    return tf.tidy(() => linear(lastRows(this.body.forward(inputs)), this.itemVectors()));
+  }
+}

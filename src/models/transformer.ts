@@ -1,0 +1,132 @@
+import * as tf from '@tensorflow/tfjs';
+import { describe } from '../data/options';
+import { buildAttention } from '../layers/attention/registry';
+import { Block } from '../layers/block';
+import { Layout } from '../layers/layout';
+import type { Parameters } from '../layers/parameters';
+import { Norm } from '../layers/parts';
+import type { Pass } from '../layers/pass';
+import { dropout } from '../ops/feed-forward';
+import { gatherRows } from '../ops/rows';
+import type { TransformerConfig } from './config';
+import { rotaryFrequencies } from './frequencies';
+
+export type Tokens = ArrayLike<number>;
+
+export interface ForwardOptions extends Omit<Pass, 'layout'> {
+  /** Each token's position. Default: each sequence counts from 0. */
+  positionOf?: (sequence: number, index: number) => number;
+  /** Stops after this many blocks, without the final norm. */
+  layers?: number;
+}
+
+export interface Encoded {
+  /** [rows, dim]: the sequences' tokens, one after another */
+  hidden: tf.Tensor2D;
+  /** Sequence i has the rows from offsets[i] up to offsets[i + 1]. */
+  offsets: Int32Array;
+}
+
+const embeddingStd = 0.02;
+
+/** Embeddings and a stack of blocks: the body of every model. Callers run it inside `tf.tidy`. */
+export class Transformer {
+  /** [vocabularySize, dim] */
+  readonly tokens: tf.Variable;
+  readonly blocks: Block[];
+  readonly frequencies?: Float32Array;
+  private readonly positions?: tf.Variable;
+  private readonly embeddingNorm?: Norm;
+  private readonly finalNorm?: Norm;
+
+  constructor(
+    parameters: Parameters,
+    readonly config: TransformerConfig,
+    readonly vocabularySize: number,
+    causal: boolean,
+  ) {
+    const { dim, heads, keyHeads, headDim, maxLength } = config;
+    this.tokens = parameters.add('tokens', [vocabularySize, dim], { std: embeddingStd });
+    if (config.positions === 'rotary') this.frequencies = rotaryFrequencies(config);
+    else this.positions = parameters.add('positions', [maxLength, dim], { std: embeddingStd });
+    if (config.embeddingNorm) this.embeddingNorm = new Norm(parameters.scope('embeddingNorm'), config);
+    const host = {
+      dim,
+      heads,
+      keyHeads,
+      headDim,
+      causal,
+      frequencies: this.frequencies,
+      dropout: config.attentionDropout,
+      bias: config.attentionBias,
+      outputBias: config.attentionOutputBias,
+    };
+    this.blocks = config.attention.map((choice, layer) => {
+      const scope = parameters.scope(`blocks.${layer}`);
+      return new Block(scope, config, layer, buildAttention(scope.scope('attention'), { ...host, layer }, choice));
+    });
+    if (config.normPlacement === 'pre') this.finalNorm = new Norm(parameters.scope('finalNorm'), config);
+  }
+
+  /** Sequences may have any lengths, 0 included, as long as there is a token somewhere. */
+  forward(sequences: readonly Tokens[], { positionOf, layers, ...rest }: ForwardOptions = {}): Encoded {
+    const layout = Layout.packed(
+      sequences.map((tokens) => tokens.length),
+      positionOf,
+    );
+    const pass = { ...rest, layout };
+    const { packing } = layout;
+    if (!packing || layout.rows === 0) throw new Error('The input has no tokens. Give at least one.');
+    // Every block turns its heads by the same angles; made here, they outlive each block's scope.
+    if (this.frequencies) layout.angles(this.frequencies);
+    let x = tf.tidy(() => this.embed(this.flatten(sequences, layout.rows), packing.rowPositions, pass));
+    pass.hooks?.tap?.('embeddings', 0, x);
+    for (const block of this.blocks.slice(0, layers)) {
+      const input = x;
+      x = block.forward(input, pass);
+      input.dispose();
+    }
+    return { hidden: this.finalNorm && layers === undefined ? this.finalNorm.forward(x) : x, offsets: packing.offsets };
+  }
+
+  private flatten(sequences: readonly Tokens[], rows: number): Int32Array {
+    const ids = new Int32Array(rows);
+    let row = 0;
+    for (const tokens of sequences) {
+      for (let i = 0; i < tokens.length; i++) {
+        const id = tokens[i];
+        if (!(Number.isInteger(id) && id >= 0 && id < this.vocabularySize)) {
+          throw new Error(
+            `${describe(id)} is not a token of this model, whose ids run from 0 to ${this.vocabularySize - 1}.`,
+          );
+        }
+        ids[row++] = id;
+      }
+    }
+    return ids;
+  }
+
+  private embed(ids: Int32Array, rowPositions: Int32Array, pass: Pass): tf.Tensor2D {
+    const { dim, maxLength, scaleEmbeddings } = this.config;
+    let x = gatherRows(this.tokens, ids);
+    if (scaleEmbeddings) x = tf.mul(x, Math.sqrt(dim));
+    if (this.positions) {
+      const length = rowPositions.reduce((a, b) => Math.max(a, b)) + 1;
+      if (length > maxLength) {
+        throw new Error(
+          `The input has ${length} tokens, but this model has learned ${maxLength} positions. Shorten it, or train with a larger maxLength or rotary positions.`,
+        );
+      }
+      x = tf.add(x, gatherRows(this.positions, rowPositions));
+    }
+    return dropout(this.embeddingNorm?.forward(x) ?? x, this.config.dropout, pass.random);
+  }
+}
+
+/** [sequences, dim]: the state of each sequence's last token, or zeros for an empty sequence. */
+export function lastRows({ hidden, offsets }: Encoded): tf.Tensor2D {
+  return gatherRows(
+    hidden,
+    offsets.subarray(1).map((end, i) => (end > offsets[i] ? end - 1 : -1)),
+  );
+}

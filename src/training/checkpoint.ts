@@ -1,0 +1,132 @@
+/** The checkpoint folder. docs/training.md describes the format. */
+import type * as tf from '@tensorflow/tfjs';
+import * as v from 'valibot';
+import { describe } from '../data/options';
+import { decodeSafetensors, encodeSafetensors, type HostTensors } from '../data/storage/safetensors';
+import { type Files, isRecord, readJson, storage } from '../data/storage/storage';
+
+export const formatVersion = 1;
+
+/** What a model saves beside its weights. */
+export interface Description {
+  /** The model's class. */
+  kind: string;
+  /** Its options, with every default filled in. */
+  options: Record<string, unknown>;
+  metadata: Record<string, unknown>;
+  /** Further JSON files, by name. */
+  files: Record<string, unknown>;
+}
+
+export interface Checkpoint extends Description {
+  weights: HostTensors;
+}
+
+/** What resuming needs beside the model: the run's settings and position, and its tensors. */
+export interface SavedRun {
+  run: Record<string, unknown>;
+  tensors: HostTensors;
+}
+
+const extraFiles = ['items.json', 'tokenizer.json', 'tokenizer_config.json'] as const;
+const allFiles = ['config.json', 'model.safetensors', 'training.safetensors', ...extraFiles];
+
+const record = v.custom<Record<string, unknown>>(isRecord);
+const configSchema = v.object({
+  kind: v.string(),
+  options: record,
+  metadata: record,
+  files: v.array(v.picklist(extraFiles)),
+  run: v.optional(record),
+});
+
+export const isCheckpointConfig = (config: unknown): config is Record<string, unknown> =>
+  isRecord(config) && config.format === 'longspan';
+
+export async function toHost(tensors: Iterable<[string, tf.Tensor]>): Promise<HostTensors> {
+  const host: HostTensors = new Map();
+  for (const [name, tensor] of tensors) host.set(name, { shape: tensor.shape, values: await tensor.data<'float32'>() });
+  return host;
+}
+
+/** Refuses a folder in which saving would replace files that are not a checkpoint's. */
+export async function requireWritable(folder: string): Promise<void> {
+  if (typeof folder !== 'string' || folder === '')
+    throw new Error(`A checkpoint needs the path of a folder, but got ${describe(folder)}.`);
+  if (isCheckpointConfig(await readJson(folder, 'config.json').catch(() => undefined))) return;
+  for (const name of allFiles) {
+    if (await storage().withFile(folder, name, async () => true)) {
+      throw new Error(`${folder} holds a ${name} that is not part of a longspan checkpoint. Choose another folder.`);
+    }
+  }
+}
+
+export async function writeCheckpoint(
+  folder: string,
+  { weights, files, ...description }: Checkpoint,
+  saved?: SavedRun,
+): Promise<void> {
+  await requireWritable(folder);
+  const before = await readJson(folder, 'config.json');
+  const config = {
+    format: 'longspan',
+    version: formatVersion,
+    ...description,
+    files: Object.keys(files),
+    run: saved?.run,
+  };
+  const json = (value: unknown, indent?: number) => [
+    new TextEncoder().encode(`${JSON.stringify(value, null, indent)}\n`),
+  ];
+  const contents: Files = new Map([
+    ['config.json', json(config, 2)],
+    ['model.safetensors', encodeSafetensors(weights)],
+  ]);
+  for (const [name, value] of Object.entries(files)) contents.set(name, json(value));
+  if (saved) contents.set('training.safetensors', encodeSafetensors(saved.tensors));
+  const replaced = v.is(configSchema, before) ? [...before.files, 'training.safetensors'] : [];
+  await storage().commit(
+    folder,
+    contents,
+    replaced.filter((name) => !contents.has(name)),
+  );
+}
+
+async function readConfig(folder: string) {
+  const config = await readJson(folder, 'config.json');
+  if (!isCheckpointConfig(config))
+    throw new Error(`${folder} holds no longspan checkpoint. Give the folder that training wrote to.`);
+  if (config.version !== formatVersion) {
+    throw new Error(
+      `${folder} has checkpoint format ${describe(config.version)}, and this longspan reads format ${formatVersion}. Upgrade longspan.`,
+    );
+  }
+  const result = v.safeParse(configSchema, config);
+  if (!result.success)
+    throw new Error(
+      `The config.json in ${folder} is damaged at "${v.getDotPath(result.issues[0])}". Restore it from a copy.`,
+    );
+  return result.output;
+}
+
+function present<T>(contents: T | undefined, folder: string, name: string): T {
+  if (contents === undefined) throw new Error(`${folder} lacks its ${name}. Copy the whole checkpoint folder.`);
+  return contents;
+}
+
+const readTensors = async (folder: string, name: string) =>
+  present(await storage().withFile(folder, name, decodeSafetensors), folder, name);
+
+export async function readCheckpoint(folder: string): Promise<Checkpoint> {
+  const { kind, options, metadata, files: names } = await readConfig(folder);
+  const files: Record<string, unknown> = {};
+  for (const name of names) files[name] = present(await readJson(folder, name), folder, name);
+  return { kind, options, metadata, files, weights: await readTensors(folder, 'model.safetensors') };
+}
+
+export async function readSavedRun(folder: string): Promise<SavedRun & Pick<Description, 'kind' | 'options'>> {
+  const { kind, options, run } = await readConfig(folder);
+  if (!run)
+    throw new Error(`${folder} holds a model but no training state, so it cannot be resumed. Load it and fit it anew.`);
+  return { kind, options, run, tensors: await readTensors(folder, 'training.safetensors') };
+}

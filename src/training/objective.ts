@@ -1,0 +1,22 @@
+import type * as tf from '@tensorflow/tfjs';
+import type { Random } from '../data/random';
+import type { Metrics } from './options';
+
+export interface BatchLoss {
+  /** The loss summed over targets, so that batches of different sizes combine exactly. */
+  sum: tf.Scalar;
+  /** How many targets that was. */
+  count: number;
+}
+
+/** What a model trains on. The trainer knows nothing else about the task. */
+export interface Objective {
+  /** The number of examples in an epoch. */
+  readonly size: number;
+  /** Changes when the data does. */
+  readonly fingerprint: string;
+  /** The loss of these examples. All randomness must come from `random`. */
+  loss(examples: Int32Array, random: Random): BatchLoss;
+  /** A higher score is better. */
+  validate?(): Promise<{ score: number; metrics: Metrics }>;
+}

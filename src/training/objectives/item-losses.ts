@@ -1,0 +1,85 @@
+/** The losses for predicting an item from a state. Each gives a sum over rows. */
+import * as tf from '@tensorflow/tfjs';
+import type { Random } from '../../data/random';
+import { linearCrossEntropy } from '../../ops/cross-entropy';
+import { gatherDot, gatherRows } from '../../ops/rows';
+
+export const itemLossNames = ['cross-entropy', 'sampled-softmax', 'gbce', 'binary'] as const;
+export type ItemLossName = (typeof itemLossNames)[number];
+
+export interface ItemLossSettings {
+  loss: ItemLossName;
+  negatives?: number;
+  /** gBCE's t */
+  calibration: number;
+}
+
+export interface ItemBatch {
+  /** [rows, dim] */
+  states: tf.Tensor2D;
+  /** [items, dim] */
+  items: tf.Tensor;
+  targets: Int32Array;
+  /** All the training items of the user behind a row. */
+  historyOf(row: number): Int32Array;
+  random: Random;
+}
+
+const defaultNegatives = { 'sampled-softmax': 1024, gbce: 256, binary: 1 };
+
+export function itemLoss(batch: ItemBatch, { loss, negatives, calibration }: ItemLossSettings): tf.Scalar {
+  if (loss === 'cross-entropy')
+    return linearCrossEntropy({ x: batch.states, weight: batch.items, targets: tf.tensor1d(batch.targets, 'int32') })
+      .sum;
+  const count = negatives ?? defaultNegatives[loss];
+  if (loss === 'sampled-softmax') return sampledSoftmax(batch, count);
+  if (loss === 'binary') return binary(batch, count, 1, true);
+  // Petrov and Macdonald, "gSASRec" (2023): raising the positive's probability to the power β undoes the
+  // overconfidence that comes from sampling only a share α of the negatives.
+  const alpha = Math.min(1, count / (batch.items.shape[0] - 1));
+  return tf.div(binary(batch, count, alpha * (calibration * (1 - 1 / alpha) + 1 / alpha), false), count + 1);
+}
+
+/** Softmax over the target and negatives that the batch shares. They are uniform, so they need no correction. */
+function sampledSoftmax({ states, items, targets, random }: ItemBatch, count: number): tf.Scalar {
+  const sampled = random.distinct(count, items.shape[0]);
+  const column = new Map(Array.from(sampled, (item, i) => [item, i]));
+  const own = tf.reshape(gatherDot(states, items, tf.tensor2d(targets, [targets.length, 1], 'int32')), [-1]);
+  const clashes = tf.tensor1d(
+    targets.map((item) => column.get(item) ?? -1),
+    'int32',
+  );
+  return linearCrossEntropy({ x: states, weight: gatherRows(items, sampled), targets: clashes, own }).sum;
+}
+
+/**
+ * −β log σ(target) − Σ log(1 − σ(negative)), with negatives drawn for each row.
+ * @param unseen Whether negatives avoid all of the user's items, as in SASRec, or only the target.
+ */
+function binary(
+  { states, items, targets, historyOf, random }: ItemBatch,
+  count: number,
+  beta: number,
+  unseen: boolean,
+): tf.Scalar {
+  const [size] = items.shape;
+  const ids = new Int32Array(targets.length * (count + 1));
+  let history: Int32Array | undefined;
+  let seen = new Set<number>();
+  targets.forEach((target, row) => {
+    if (unseen && historyOf(row) !== history) {
+      history = historyOf(row);
+      seen = new Set(history);
+      if (seen.size === size) seen.clear();
+    }
+    ids[row * (count + 1)] = target;
+    for (let j = 1; j <= count; j++) {
+      let item = random.below(size);
+      while (item === target || (unseen && seen.has(item))) item = random.below(size);
+      ids[row * (count + 1) + j] = item;
+    }
+  });
+  const logits = gatherDot(states, items, tf.tensor2d(ids, [targets.length, count + 1], 'int32'));
+  const perColumn = (first: number) => tf.tensor1d(new Float32Array(count + 1).fill(1).fill(first, 0, 1));
+  return tf.sum(tf.mul(tf.softplus(tf.mul(logits, perColumn(-1))), perColumn(beta)));
+}

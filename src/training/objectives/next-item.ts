@@ -1,0 +1,79 @@
+/** How SASRec and BERT4Rec turn users' sequences into a loss. */
+import * as tf from '@tensorflow/tfjs';
+import type { Random } from '../../data/random';
+import type { SequentialRecommender } from '../../models/sequential-recommender';
+import { gatherRows } from '../../ops/rows';
+import type { BatchLoss } from '../objective';
+import { type ItemLossSettings, itemLoss } from './item-losses';
+
+export interface NextItemSettings extends ItemLossSettings {
+  /** Which stretch of a sequence that is longer than the model reads. */
+  crop: 'latest' | 'random';
+  /** BERT4Rec only: the share of items masked. */
+  maskRate?: number;
+  /** BERT4Rec only: the share of sequences that have their last item masked too, as at prediction time. */
+  lastItemRate?: number;
+}
+
+/** A model input, with the item to predict at each place or -1. */
+interface Example {
+  input: Int32Array;
+  targets: Int32Array;
+}
+
+function crop(sequence: Int32Array, length: number, settings: NextItemSettings, random: Random): Int32Array {
+  const spare = Math.max(0, sequence.length - length);
+  const start = settings.crop === 'random' ? random.below(spare + 1) : spare;
+  return sequence.subarray(start, start + length);
+}
+
+function masked(
+  items: Int32Array,
+  maskToken: number,
+  { maskRate = 0, lastItemRate = 0 }: NextItemSettings,
+  random: Random,
+): Example {
+  const targets = items.map((item) => (random.uniform() < maskRate ? item : -1));
+  const last = items.length - 1;
+  if (random.uniform() < lastItemRate || targets.every((target) => target < 0)) targets[last] = items[last];
+  return { input: items.map((item, i) => (targets[i] < 0 ? item : maskToken)), targets };
+}
+
+/** Every sequence must have at least two items. */
+export function nextItemLoss(
+  network: SequentialRecommender,
+  sequences: Int32Array[],
+  settings: NextItemSettings,
+  random: Random,
+): BatchLoss {
+  const { maxLength } = network.body.config;
+  const examples = sequences.map((sequence): Example => {
+    if (!network.causal)
+      return masked(crop(sequence, maxLength, settings, random), network.maskToken, settings, random);
+    const items = crop(sequence, maxLength + 1, settings, random);
+    return { input: items.subarray(0, -1), targets: items.subarray(1) };
+  });
+  const penalties: tf.Scalar[] = [];
+  const { hidden, offsets } = network.body.forward(
+    examples.map(({ input }) => input),
+    { random, penalties },
+  );
+
+  const [rows, targets, owners]: number[][] = [[], [], []];
+  for (const [owner, example] of examples.entries()) {
+    example.targets.forEach((target, i) => {
+      if (target < 0) return;
+      rows.push(offsets[owner] + i);
+      targets.push(target);
+      owners.push(owner);
+    });
+  }
+  const batch = {
+    states: network.causal ? hidden : gatherRows(hidden, Int32Array.from(rows)),
+    items: network.itemVectors(),
+    targets: Int32Array.from(targets),
+    historyOf: (row: number) => sequences[owners[row]],
+    random,
+  };
+  return { sum: tf.addN([itemLoss(batch, settings), ...penalties]), count: targets.length };
+}

@@ -1,0 +1,64 @@
+/** Training progress on standard error: a line for each epoch, and on a terminal a bar with the time left. */
+import type { EpochReport, Metrics, StepReport } from './options';
+
+const stream = () => (typeof process === 'undefined' ? undefined : process.stderr);
+
+export function formatDuration(seconds: number): string {
+  const whole = Math.round(seconds);
+  if (whole < 60) return `${whole}s`;
+  return whole < 3600
+    ? `${Math.floor(whole / 60)}m${whole % 60}s`
+    : `${Math.floor(whole / 3600)}h${Math.floor(whole / 60) % 60}m`;
+}
+
+/** Figures followed by the protocol that gives them their meaning. */
+export function formatMetrics({ protocol, ...figures }: Metrics): string {
+  const counts = ['users', 'targets', 'examples'];
+  const parts = Object.entries(figures).map(
+    ([name, value]) => `${name} ${typeof value === 'number' && !counts.includes(name) ? value.toFixed(4) : value}`,
+  );
+  return `${parts.join('  ')}  (${protocol})`;
+}
+
+export class Progress {
+  private readonly started = performance.now();
+  private readonly enabled: boolean;
+  private drawn = 0;
+
+  /** @param mayStopEarly Whether `lastStep` is only an upper bound. */
+  constructor(
+    wanted: boolean | undefined,
+    private readonly firstStep: number,
+    private readonly lastStep: number,
+    private readonly mayStopEarly: boolean,
+  ) {
+    this.enabled = wanted ?? Boolean(stream()?.isTTY);
+  }
+
+  step({ step, epoch, loss }: StepReport): void {
+    const terminal = stream();
+    const now = performance.now();
+    if (!this.enabled || !terminal?.isTTY || now - this.drawn < 100) return;
+    this.drawn = now;
+    const bar = '█'.repeat(Math.floor((20 * step) / this.lastStep)).padEnd(20, '░');
+    const line = `${bar} epoch ${epoch}  step ${step}/${this.lastStep}  loss ${loss.toFixed(4)}  ${this.timeLeft(step)}`;
+    terminal.write(`\r${line.slice(0, (terminal.columns || 80) - 1)}\x1b[K`);
+  }
+
+  epoch({ epoch, step, loss, seconds, validation }: EpochReport): void {
+    if (!this.enabled) return;
+    this.clear();
+    const line = `epoch ${epoch}  loss ${loss.toFixed(4)}  ${seconds.toFixed(1)}s  ${this.timeLeft(step)}`;
+    console.error(validation ? `${line}  validation ${formatMetrics(validation)}` : line);
+  }
+
+  clear(): void {
+    if (this.drawn > 0) stream()?.write('\r\x1b[K');
+    this.drawn = 0;
+  }
+
+  private timeLeft(step: number): string {
+    const perStep = (performance.now() - this.started) / 1000 / Math.max(1, step - this.firstStep);
+    return `${this.mayStopEarly ? 'at most ' : ''}${formatDuration(perStep * (this.lastStep - step))} left`;
+  }
+}

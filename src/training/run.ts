@@ -1,0 +1,95 @@
+/** Where a training run stands, and the checks made before it is resumed. */
+import * as v from 'valibot';
+import { describe, integer, parseOptions } from '../data/options';
+import type { HostTensors } from '../data/storage/safetensors';
+import { isRecord } from '../data/storage/storage';
+import { withDefaults } from '../models/config';
+import { type Description, readSavedRun, requireWritable } from './checkpoint';
+import { callEntries, type FitOptions, type FitSettings, fitEntries, limitEntries } from './options';
+
+const metrics = v.record(v.string(), v.union([v.number(), v.string()]));
+
+// Every random choice derives from the seed and these counters, so there is no generator state to save.
+const positionSchema = v.object({
+  step: integer(0),
+  /** The steps, loss sum, targets and seconds of the epoch under way. */
+  current: v.object({ steps: integer(0), loss: v.number(), count: v.number(), seconds: v.number() }),
+  epochs: v.array(
+    v.object({
+      epoch: integer(),
+      step: integer(0),
+      loss: v.number(),
+      seconds: v.number(),
+      validation: v.optional(metrics),
+    }),
+  ),
+  best: v.optional(v.object({ epoch: integer(), score: v.number() })),
+});
+export type Position = v.InferOutput<typeof positionSchema>;
+
+const runSchema = v.object({
+  settings: v.custom<Record<string, unknown>>(isRecord),
+  data: v.string(),
+  position: positionSchema,
+});
+
+export interface Resumed {
+  folder: string;
+  /** The fingerprint of the data that the run was on. */
+  data: string;
+  position: Position;
+  tensors: HostTensors;
+}
+
+/** The settings as a checkpoint stores them. */
+export function savedSettings(settings: object): Record<string, unknown> {
+  return Object.fromEntries(Object.entries(settings).filter(([key]) => !(key in callEntries)));
+}
+
+function requireSame(folder: string, saved: Record<string, unknown>, now: Record<string, unknown>): void {
+  for (const key of new Set([...Object.keys(saved), ...Object.keys(now)])) {
+    const [was, is] = [JSON.stringify(saved[key]), JSON.stringify(now[key])];
+    if (was !== is && !(key in limitEntries)) {
+      throw new Error(
+        `Cannot resume from ${folder}: "${key}" was ${was} and is now ${is}. Keep it as it was, or start a new run.`,
+      );
+    }
+  }
+}
+
+/**
+ * Checks the options of `fit`, and reads the run to resume if there is one.
+ * @param entries The options that this model adds, all of which a resumed run must keep.
+ */
+export async function prepareRun<Entries extends v.ObjectEntries>(
+  { kind, options: modelOptions }: Pick<Description, 'kind' | 'options'>,
+  entries: Entries,
+  defaults: FitOptions,
+  given: FitOptions,
+): Promise<{ settings: FitSettings & v.InferOutput<v.ObjectSchema<Entries, undefined>>; resumed?: Resumed }> {
+  const parse = (base: FitOptions) => {
+    const epochs = given?.maxSteps === undefined || base !== defaults ? base.epochs : undefined;
+    const parsed = parseOptions(`${kind}.fit`, { ...fitEntries, ...entries }, withDefaults({ ...base, epochs }, given));
+    return parsed as FitSettings & v.InferOutput<v.ObjectSchema<Entries, undefined>>;
+  };
+  const fresh = parse(defaults);
+  if (fresh.out !== undefined) await requireWritable(fresh.out);
+  if (!fresh.resume) return { settings: fresh };
+
+  const folder = fresh.resume === true ? fresh.out : fresh.resume;
+  if (!folder) throw new Error(`${kind}.fit: resuming needs a folder. Give "out", or a path as "resume".`);
+  const saved = await readSavedRun(folder);
+  if (saved.kind !== kind)
+    throw new Error(`Cannot resume a ${kind} from ${folder}, which holds a ${describe(saved.kind)}.`);
+  if (!v.is(runSchema, saved.run))
+    throw new Error(`The training state in ${folder} is damaged. Load the model and fit it anew.`);
+  const { data, position } = saved.run;
+  const base: FitOptions = { ...saved.run.settings, out: folder };
+  // A step limit that has been reached, or that new epochs replace, would end the run at once.
+  if (given.epochs !== undefined || position.step >= (base.maxSteps ?? Infinity)) base.maxSteps = undefined;
+  if (base.maxSteps === undefined && given.maxSteps === undefined) base.epochs ??= defaults.epochs;
+  const settings = parse(base);
+  requireSame(folder, saved.options, modelOptions);
+  requireSame(folder, saved.run.settings, savedSettings(settings));
+  return { settings, resumed: { folder, data, position, tensors: saved.tensors } };
+}

@@ -1,0 +1,251 @@
+/** The training loop. */
+import * as tf from '@tensorflow/tfjs';
+import { deriveSeed, Random } from '../data/random';
+import { valueAndGradients } from '../kernels/autodiff';
+import type { Parameters } from '../layers/parameters';
+import { readAndDispose } from '../ops/read';
+import { type Description, toHost, writeCheckpoint } from './checkpoint';
+import type { Objective } from './objective';
+import { learningRateAt, Optimizer } from './optimizer';
+import type { EpochReport, FitReport, FitSettings, StepReport } from './options';
+import { Progress } from './progress';
+import { type Position, type Resumed, savedSettings } from './run';
+
+export interface Trainable {
+  readonly parameters: Parameters;
+  describe(): Description;
+}
+
+type Weights = Map<string, tf.Tensor>;
+
+const newEpoch = () => ({ steps: 0, loss: 0, count: 0, seconds: 0 });
+const prefixed = (prefix: string, tensors: Weights) =>
+  [...tensors].map(([name, tensor]): [string, tf.Tensor] => [prefix + name, tensor]);
+
+/** Lets timers, signals and a page's rendering run. */
+export const breathe = () => new Promise((resolve) => (globalThis.setImmediate ?? setTimeout)(resolve));
+
+export async function train(
+  model: Trainable,
+  objective: Objective,
+  settings: FitSettings,
+  resumed?: Resumed,
+): Promise<FitReport> {
+  const trainer = new Trainer(model, objective, settings);
+  try {
+    if (resumed) trainer.restore(resumed);
+    return await trainer.run();
+  } finally {
+    trainer.dispose();
+  }
+}
+
+class Trainer {
+  private readonly variables: Map<string, tf.Variable>;
+  private readonly optimizer: Optimizer;
+  private readonly stepsPerEpoch: number;
+  private readonly lastStep: number;
+  private position: Position = { step: 0, current: newEpoch(), epochs: [] };
+  /** The weights of `position.best`. */
+  private best: Weights = new Map();
+  private progress?: Progress;
+
+  constructor(
+    private readonly model: Trainable,
+    private readonly objective: Objective,
+    private readonly settings: FitSettings,
+  ) {
+    this.variables = model.parameters.trainable();
+    if (this.variables.size === 0)
+      throw new Error('There is nothing to train: the model is disposed, or all its weights are frozen.');
+    this.optimizer = new Optimizer(this.variables, settings);
+    this.stepsPerEpoch = Math.ceil(objective.size / (settings.batchSize * settings.accumulate));
+    this.lastStep = Math.min(settings.maxSteps ?? Infinity, (settings.epochs ?? Infinity) * this.stepsPerEpoch);
+  }
+
+  async run(): Promise<FitReport> {
+    const { settings, position } = this;
+    this.progress = new Progress(
+      settings.progress,
+      position.step,
+      this.lastStep,
+      settings.patience > 0 && Boolean(this.objective.validate),
+    );
+    let order: Int32Array | undefined;
+    while (!this.reasonToStop()) {
+      order ??= new Random(deriveSeed(settings.seed, 'shuffle', position.epochs.length)).permutation(
+        this.objective.size,
+      );
+      const report = await this.step(order);
+      this.progress.step(report);
+      await settings.onStep?.(report);
+      if (position.current.steps === this.stepsPerEpoch) {
+        order = undefined;
+        await this.finishEpoch();
+      } else if (settings.saveEvery && position.step % settings.saveEvery === 0) {
+        await this.save(this.best);
+      }
+      await breathe();
+    }
+    return this.finish();
+  }
+
+  private reasonToStop(): FitReport['stopped'] | undefined {
+    const { epochs = Infinity, maxSteps = Infinity, patience, signal } = this.settings;
+    const { step, best, epochs: done } = this.position;
+    if (done.length >= epochs) return 'epochs';
+    if (step >= maxSteps) return 'max-steps';
+    if (patience > 0 && best && done.length - best.epoch >= patience) return 'patience';
+    return signal?.aborted ? 'aborted' : undefined;
+  }
+
+  private async step(order: Int32Array): Promise<StepReport> {
+    const { settings, position } = this;
+    const started = performance.now();
+    const [step, epoch] = [position.step + 1, position.epochs.length + 1];
+    const learningRate = learningRateAt(step, this.lastStep, settings);
+    const size = settings.batchSize * settings.accumulate;
+    const examples = order.subarray(position.current.steps * size, (position.current.steps + 1) * size);
+
+    let count = 0;
+    const figures = tf.tidy(() => {
+      const gradients: Weights = new Map();
+      let total = tf.scalar(0);
+      for (let start = 0; start < examples.length; start += settings.batchSize) {
+        const random = new Random(deriveSeed(settings.seed, 'batch', step, start));
+        const batch = valueAndGradients(() => {
+          const loss = this.objective.loss(examples.subarray(start, start + settings.batchSize), random);
+          count += loss.count;
+          return loss.sum;
+        }, [...this.variables.values()]);
+        total = tf.add(total, batch.value);
+        for (const [i, name] of [...this.variables.keys()].entries()) {
+          const [earlier, gradient] = [gradients.get(name), batch.gradients[i]];
+          if (gradient) gradients.set(name, earlier ? tf.add(earlier, gradient) : gradient);
+          if (gradient && earlier) tf.dispose([earlier, gradient]);
+        }
+      }
+      return tf.stack([total, this.optimizer.update(gradients, total, count, step, learningRate)]);
+    });
+    const [sum, gradientNorm] = await readAndDispose(figures);
+
+    if (!Number.isFinite(sum + gradientNorm)) {
+      const kept = settings.out ? `, and any checkpoint in ${settings.out} is the last good one` : '';
+      throw new Error(
+        `Training stopped at step ${step} (epoch ${epoch}) because the ${Number.isFinite(sum) ? 'gradient' : 'loss'} is not finite. ` +
+          `That step was not applied${kept}. Try a learningRate below ${settings.learningRate}, or more warmupSteps.`,
+      );
+    }
+    const { current } = position;
+    position.step = step;
+    position.current = {
+      steps: current.steps + 1,
+      loss: current.loss + sum,
+      count: current.count + count,
+      seconds: current.seconds + (performance.now() - started) / 1000,
+    };
+    return { step, epoch, loss: sum / count, learningRate, gradientNorm };
+  }
+
+  /** The epoch under way as it stands, and its score if that is the best so far. */
+  private async summarise(validate: boolean): Promise<{ report: EpochReport; record?: number }> {
+    const { step, current, epochs, best } = this.position;
+    const result = validate ? await this.objective.validate?.() : undefined;
+    if (result && !Number.isFinite(result.score)) {
+      throw new Error(
+        `Training stopped after step ${step} because the validation score is not finite. Try a lower learningRate.`,
+      );
+    }
+    const report = {
+      epoch: epochs.length + 1,
+      step,
+      loss: current.loss / current.count,
+      seconds: current.seconds,
+      ...(result && { validation: result.metrics }),
+    };
+    this.progress?.epoch(report);
+    return { report, record: result && result.score > (best?.score ?? -Infinity) ? result.score : undefined };
+  }
+
+  private async finishEpoch(): Promise<void> {
+    const { report, record } = await this.summarise(true);
+    this.position.epochs.push(report);
+    this.position.current = newEpoch();
+    if (record !== undefined) {
+      this.position.best = { epoch: report.epoch, score: record };
+      tf.dispose([...this.best.values()]);
+      this.best = new Map([...this.variables].map(([name, variable]) => [name, tf.clone(variable)]));
+    }
+    await this.save(this.best);
+    await this.settings.onEpoch?.(report);
+  }
+
+  // A partial epoch is reported and may give the final weights, but it leaves the position alone: a resumed run has
+  // to make the same choices as one that never stopped.
+  private async finish(): Promise<FitReport> {
+    const { settings, position } = this;
+    const stopped = this.reasonToStop() ?? 'epochs';
+    const partial = position.current.steps > 0 ? await this.summarise(stopped !== 'aborted') : undefined;
+    const latestWins = partial?.record !== undefined;
+    if (partial || position.step === 0 || settings.resume) await this.save(latestWins ? new Map() : this.best);
+    if (partial) await settings.onEpoch?.(partial.report);
+    if (settings.keepBest && !latestWins)
+      for (const [name, weights] of this.best) this.variables.get(name)?.assign(weights);
+    return {
+      backend: tf.getBackend(),
+      seed: settings.seed,
+      epochs: [...position.epochs, ...(partial ? [partial.report] : [])],
+      steps: position.step,
+      stopped,
+      bestEpoch: settings.keepBest ? (latestWins ? partial.report.epoch : position.best?.epoch) : undefined,
+    };
+  }
+
+  /** @param preferred Weights that the saved model should have in place of the latest. */
+  private async save(preferred: Weights): Promise<void> {
+    const { model, settings, position } = this;
+    if (settings.out === undefined) return;
+    const weights = await toHost(new Map([...model.parameters.all, ...(settings.keepBest ? preferred : [])]));
+    const tensors = await toHost([
+      ...prefixed('latest.', this.variables),
+      ...prefixed('best.', this.best),
+      ...this.optimizer.moments,
+    ]);
+    const run = { settings: savedSettings(settings), data: this.objective.fingerprint, position };
+    await writeCheckpoint(settings.out, { ...model.describe(), weights }, { run, tensors });
+  }
+
+  restore({ folder, data, position, tensors }: Resumed): void {
+    if (data !== this.objective.fingerprint) {
+      throw new Error(
+        `Cannot resume from ${folder}: it was trained on other data. Give the same data, or load the model and fit it anew.`,
+      );
+    }
+    const entries = [...this.variables].flatMap(([name, variable]) =>
+      ['latest', 'best', 'mean', 'square'].flatMap((part) => {
+        const saved = tensors.get(`${part}.${name}`);
+        const required = part === 'latest' || (part === 'best' && position.best);
+        if (saved ? !tf.util.arraysEqual(saved.shape, variable.shape) : required) {
+          throw new Error(`Cannot resume from ${folder}: its training state does not fit the parameter "${name}".`);
+        }
+        return saved ? [{ part, name, variable, saved }] : [];
+      }),
+    );
+    for (const { part, name, variable, saved } of entries) {
+      const tensor = tf.tensor(saved.values, saved.shape);
+      if (part === 'best') this.best.set(name, tensor);
+      else if (part !== 'latest') this.optimizer.moments.set(`${part}.${name}`, tensor);
+      else {
+        variable.assign(tensor);
+        tensor.dispose();
+      }
+    }
+    this.position = position;
+  }
+
+  dispose(): void {
+    this.progress?.clear();
+    this.optimizer.dispose();
+    tf.dispose([...this.best.values()]);
+  }
+}
