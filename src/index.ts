@@ -6,5 +6,8 @@ import { addNodeBackends } from './kernels/node';
 addNodeBackends();
 setStorage(nodeStorage);
 
+export { type AnyModel, type LoadModelOptions, loadModel } from './api/load';
 export { type LoadInteractionsOptions, loadInteractions } from './data/interactions/load';
+export { loadLabelledText, loadText } from './data/text/load';
+export { loadTokenizer } from './data/tokenizers/load';
 export * from './portable';

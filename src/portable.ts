@@ -1,4 +1,47 @@
 /** The public names that work on every platform. Browsers get these; src/index.ts adds those that need Node. */
+export { BERT, type BERTOptions, type MaskCandidate, type MaskedData, type MaskedFitOptions } from './api/bert';
+export {
+  CausalLM,
+  type CausalLMOptions,
+  type GeneratedPiece,
+  type GenerateOptions,
+  type Generation,
+  type LanguageData,
+  type LanguageFitOptions,
+} from './api/causal-lm';
+export {
+  BERTClassifier,
+  type BERTClassifierOptions,
+  type Classification,
+  type ClassifierFitOptions,
+  type LabelledInput,
+} from './api/classifier';
 export { Popularity } from './api/popularity';
-export { BERT4Rec, SASRec } from './api/recommender';
-export { useBackend } from './kernels/backends';
+export type { EvaluateOptions, ItemId, Recommendation, RecommendOptions, SimilarOptions } from './api/ranker';
+export {
+  BERT4Rec,
+  type BERT4RecFitOptions,
+  type RecommenderFitOptions,
+  type RecommenderOptions,
+  SASRec,
+} from './api/recommender';
+export type { TextInput } from './api/text-model';
+export type { Catalogue } from './data/interactions/catalogue';
+export { Interactions } from './data/interactions/interactions';
+export type { InteractionRow } from './data/interactions/memory';
+export { type ParseInteractionsOptions, parseInteractions } from './data/interactions/parse';
+export type { SplitOptions } from './data/interactions/split';
+export { syntheticInteractions } from './data/interactions/synthetic';
+export { associativeRecallTask, copyTask, passkeyTask, type Task, type TokenExample } from './data/tasks';
+export { type LabelledText, parseLabelledText } from './data/text/labelled';
+export { Tokenizer } from './data/tokenizers/tokenizer';
+export { type BackendInfo, type BackendName, backendInfo, useBackend } from './kernels/backends';
+export type { AttentionLayer, AttentionLayerOptions } from './layers/attention/layer';
+export * from './layers/attention/layers';
+export { type AttentionConfig, type AttentionName, attentionTypes } from './layers/attention/registry';
+export type { AttentionChoice, TransformerOptions } from './models/config';
+export { type AttentionOptions, attention } from './ops/attention';
+export type { LabelMetrics } from './training/objectives/labels';
+export type { TokenMetrics } from './training/objectives/tokens';
+export type { EpochReport, FitOptions, FitReport, StepReport } from './training/options';
+export type { RankingMetrics } from './training/ranking';

@@ -19,6 +19,20 @@ export const backendLoaders: Partial<Record<Named, BackendLoader>> = {
   wasm: { load: () => import('@tensorflow/tfjs-backend-wasm') },
 };
 
+export interface BackendInfo {
+  backend: string;
+  /** On `native`: the SIMD instructions in use. */
+  instructionSet?: string;
+  /** On `native`: the size of the thread pool. */
+  threads?: number;
+}
+
+/** The current backend, as a report of any speed should name it. */
+export function backendInfo(): BackendInfo {
+  const { addon } = tf.backend() as { addon?: Omit<BackendInfo, 'backend'> };
+  return { backend: tf.getBackend(), ...(addon && { instructionSet: addon.instructionSet, threads: addon.threads }) };
+}
+
 async function start(name: Named): Promise<void> {
   await backendLoaders[name]?.load();
   if (!tf.findBackendFactory(name)) throw new Error('it is not available on this platform');

@@ -48,10 +48,10 @@ export class BufferPool {
     this.idleFloats += block.length;
     this.idle.push(block);
     while (this.idleFloats > 1.5 * this.peakFloats) this.idleFloats -= this.idle.shift()?.length ?? 0;
-    this.timer ??= setInterval(
-      () => (this.usedLately ? (this.usedLately = false) : this.clear()),
-      idleMilliseconds,
-    ).unref();
+    this.timer ??= setInterval(() => {
+      if (!this.usedLately) this.clear();
+      this.usedLately = false;
+    }, idleMilliseconds).unref();
   }
 
   /** Leaves all idle buffers to the garbage collector. */

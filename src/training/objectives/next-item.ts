@@ -2,9 +2,9 @@
 import * as tf from '@tensorflow/tfjs';
 import type { Random } from '../../data/random';
 import type { SequentialRecommender } from '../../models/sequential-recommender';
-import { gatherRows } from '../../ops/rows';
 import type { BatchLoss } from '../objective';
 import { type ItemLossSettings, itemLoss } from './item-losses';
+import { type Example, statesWithTargets } from './tokens';
 
 export interface NextItemSettings extends ItemLossSettings {
   /** Which stretch of a sequence that is longer than the model reads. */
@@ -13,12 +13,6 @@ export interface NextItemSettings extends ItemLossSettings {
   maskRate?: number;
   /** BERT4Rec only: the share of sequences that have their last item masked too, as at prediction time. */
   lastItemRate?: number;
-}
-
-/** A model input, with the item to predict at each place or -1. */
-interface Example {
-  input: Int32Array;
-  targets: Int32Array;
 }
 
 function crop(sequence: Int32Array, length: number, settings: NextItemSettings, random: Random): Int32Array {
@@ -54,24 +48,11 @@ export function nextItemLoss(
     return { input: items.subarray(0, -1), targets: items.subarray(1) };
   });
   const penalties: tf.Scalar[] = [];
-  const { hidden, offsets } = network.body.forward(
-    examples.map(({ input }) => input),
-    { random, penalties },
-  );
-
-  const [rows, targets, owners]: number[][] = [[], [], []];
-  for (const [owner, example] of examples.entries()) {
-    example.targets.forEach((target, i) => {
-      if (target < 0) return;
-      rows.push(offsets[owner] + i);
-      targets.push(target);
-      owners.push(owner);
-    });
-  }
+  const { states, targets, owners } = statesWithTargets(network.body, examples, { random, penalties });
   const batch = {
-    states: network.causal ? hidden : gatherRows(hidden, Int32Array.from(rows)),
+    states,
     items: network.itemVectors(),
-    targets: Int32Array.from(targets),
+    targets,
     historyOf: (row: number) => sequences[owners[row]],
     random,
   };

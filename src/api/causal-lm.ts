@@ -1,0 +1,240 @@
+import * as tf from '@tensorflow/tfjs';
+import * as v from 'valibot';
+import { abortSignal, between, describe, flag, integer, oneOf, parseOptions, positive } from '../data/options';
+import { isRecord } from '../data/storage/storage';
+import type { Task, TokenExample } from '../data/tasks';
+import { generateTokens, type StopReason } from '../inference/generate';
+import { fullContext, type Overflow } from '../inference/policy';
+import { resolveConfig } from '../models/config';
+import { CausalNetwork, logitsOf } from '../models/language';
+import {
+  type Corpus,
+  nextTokenExamples,
+  nextTokenWindows,
+  type TokenMetrics,
+  tokenMetrics,
+  tokenObjective,
+} from '../training/objectives/tokens';
+import type { FitOptions, FitReport } from '../training/options';
+import type { Weights } from './model';
+import { type TextInput, TextModel, type TextModelOptions, textModelEntries, validationShare } from './text-model';
+
+export interface CausalLMOptions extends TextModelOptions {
+  /** Whether the output layer shares the token embeddings. Default true. */
+  tieEmbeddings?: boolean;
+  /** The tokens that end generation. Default: the tokenizer's end-of-text token, if it has one. */
+  stopTokens?: readonly number[];
+}
+
+/** One long text or its ids, which is cut into windows; or separate examples, such as a generated task's. */
+export type LanguageData = TextInput | Task | readonly TokenExample[];
+
+export interface LanguageFitOptions extends FitOptions {
+  /** The share of the data, from its end, to validate on after each epoch. Default 0. */
+  validation?: number;
+  /** The tokens in a training window. Default: the model's `maxLength`, at most 1024. */
+  length?: number;
+}
+
+export interface GenerateOptions {
+  /** Default 128. */
+  maxTokens?: number;
+  /** Default 0, which always takes the likeliest token. */
+  temperature?: number;
+  /** Samples among this many likeliest tokens. */
+  topK?: number;
+  /** Samples among the fewest likeliest tokens whose probabilities reach this. Default 1. */
+  topP?: number;
+  /** Default: the model's. */
+  stopTokens?: readonly number[];
+  /** Default: different for each call. */
+  seed?: number;
+  /** Ends generation after the current token. What was generated is still returned. */
+  signal?: AbortSignal;
+  /**
+   * Past `maxLength`, 'slide' goes on from the latest tokens and 'extend' keeps them all, which needs rotary positions.
+   * By default a sequence slides, unless its prompt alone is too long.
+   */
+  overflow?: Overflow;
+}
+
+export interface Generation {
+  /** The new tokens as text. Empty if the model has no tokenizer. */
+  text: string;
+  /** The new tokens, without the stop token. */
+  ids: number[];
+  stopped: StopReason;
+}
+
+/** A piece of a generation. The last piece of each sequence has `stopped` and no `id`. */
+export interface GeneratedPiece {
+  /** The index of the prompt. */
+  sequence: number;
+  id?: number;
+  /** What this adds to the text. It never ends inside a character. */
+  text: string;
+  stopped?: StopReason;
+}
+
+const tokenList = () => v.array(integer(0), 'an array of token ids');
+
+const family = {
+  name: 'CausalLM',
+  causal: true,
+  defaults: { dim: 128, layers: 4, heads: 4, maxLength: 128, dropout: 0, positions: 'rotary' },
+  ffnFactor: 4,
+  entries: { ...textModelEntries, tieEmbeddings: v.optional(flag(), true), stopTokens: v.optional(tokenList()) },
+} as const;
+
+export const languageFitEntries = { validation: validationShare(0), length: v.optional(integer()) };
+export const languageFitDefaults = {
+  epochs: 2,
+  batchSize: 16,
+  learningRate: 0.001,
+  warmupSteps: 100,
+  schedule: 'cosine',
+  weightDecay: 0.1,
+  beta2: 0.99,
+} as const;
+
+export const generateEntries = {
+  maxTokens: v.optional(integer(0), 128),
+  temperature: v.optional(between(0), 0),
+  topK: v.optional(integer()),
+  topP: v.optional(v.pipe(positive(), v.maxValue(1, 'at most 1')), 1),
+  stopTokens: v.optional(tokenList()),
+  seed: v.optional(integer(0), () => Math.floor(Math.random() * 2 ** 32)),
+  signal: v.optional(abortSignal()),
+  overflow: v.optional(oneOf(['slide', 'extend'])),
+};
+
+/** A language model that predicts each next token: GPT-2, Llama and Qwen2 are settings of it. */
+export class CausalLM extends TextModel {
+  readonly kind = 'CausalLM';
+  readonly stopTokens: readonly number[];
+  /** @internal */
+  readonly network: CausalNetwork;
+  private readonly tieEmbeddings: boolean;
+
+  constructor(options: CausalLMOptions);
+  /** @internal */
+  constructor(options: CausalLMOptions, weights?: Weights);
+  constructor(options: CausalLMOptions, weights?: Weights) {
+    const { config, own } = resolveConfig(family, options);
+    super(family.name, config, own, weights);
+    const eos = own.tokenizer?.special.eos;
+    this.stopTokens = own.stopTokens ?? (eos === undefined ? [] : [eos]);
+    this.tieEmbeddings = own.tieEmbeddings;
+    this.network = this.build((parameters) => new CausalNetwork(parameters, config, this.ownOptions()));
+  }
+
+  fit(data: LanguageData, options: LanguageFitOptions = {}): Promise<FitReport> {
+    return this.runFit(
+      { entries: languageFitEntries, defaults: languageFitDefaults, nextToken: true },
+      options,
+      ({ validation, length }) => {
+        const [training, heldOut] = this.corpora(data, length, validation);
+        return tokenObjective(this.network, training, heldOut);
+      },
+    );
+  }
+
+  /** Loss, perplexity and accuracy on all of `data`. `length` is the size of the windows that a text is cut into. */
+  async evaluate(data: LanguageData, options: { length?: number } = {}): Promise<TokenMetrics> {
+    const { length } = parseOptions('CausalLM.evaluate', { length: languageFitEntries.length }, options);
+    return tokenMetrics(this.network, this.corpora(data, length, 0)[0]);
+  }
+
+  /** The logits after each token, [length, vocabularySize], in one full pass. The caller disposes them. */
+  logits(input: TextInput): tf.Tensor2D {
+    return tf.tidy(() => logitsOf(this.network.predict(this.hiddenStates(input))));
+  }
+
+  /** Continues a prompt. */
+  async generate(prompt: TextInput, options: GenerateOptions = {}): Promise<Generation> {
+    return (await this.generateBatch([prompt], options))[0];
+  }
+
+  /** Continues several prompts at once. They may differ in length. */
+  async generateBatch(prompts: readonly TextInput[], options: GenerateOptions = {}): Promise<Generation[]> {
+    const results: Generation[] = [];
+    for await (const { sequence, id, text, stopped } of this.streamBatch(prompts, options)) {
+      results[sequence] ??= { text: '', ids: [], stopped: 'max-tokens' };
+      const result = results[sequence];
+      result.text += text;
+      if (id !== undefined) result.ids.push(id);
+      if (stopped) result.stopped = stopped;
+    }
+    return results;
+  }
+
+  /** `generate`, a token at a time. Leaving the loop early ends generation and frees its cache. */
+  stream(prompt: TextInput, options: GenerateOptions = {}): AsyncGenerator<GeneratedPiece> {
+    return this.streamBatch([prompt], options);
+  }
+
+  /** `generateBatch`, a token at a time. */
+  async *streamBatch(prompts: readonly TextInput[], options: GenerateOptions = {}): AsyncGenerator<GeneratedPiece> {
+    const { overflow, stopTokens = this.stopTokens, ...settings } = parseOptions('generate', generateEntries, options);
+    if (!Array.isArray(prompts)) throw new Error(`Expected an array of prompts, but got ${describe(prompts)}.`);
+    if (
+      settings.temperature === 0 &&
+      (settings.topK !== undefined || settings.topP < 1) &&
+      options.temperature === undefined
+    ) {
+      settings.temperature = 1; // asking for a filter is asking for sampling
+    }
+    const encoded = prompts.map((prompt) => this.promptIds(prompt));
+    const usableTokens = this.tokenizer?.size ?? this.vocabularySize;
+    const decoders = encoded.map((ids) => this.tokenizer?.streamDecoder(ids.filter((id) => id < usableTokens)));
+    for await (const event of generateTokens(this.network, encoded, {
+      ...settings,
+      stopTokens,
+      usableTokens,
+      context: fullContext(overflow),
+    })) {
+      const decoder = decoders[event.sequence];
+      yield { ...event, text: ('id' in event ? decoder?.push(event.id) : decoder?.flush()) ?? '' };
+    }
+  }
+
+  /** @internal */
+  protected ownOptions() {
+    return { vocabularySize: this.vocabularySize, tieEmbeddings: this.tieEmbeddings, stopTokens: this.stopTokens };
+  }
+
+  private promptIds(prompt: TextInput): number[] {
+    const ids = [...this.encode(prompt)];
+    if (ids.length > 0) return ids;
+    const { bos, eos } = this.tokenizer?.special ?? {};
+    const start = bos ?? eos;
+    if (start === undefined)
+      throw new Error('The prompt is empty, and this model has no start token. Give at least one token.');
+    return [start];
+  }
+
+  /** @internal The data, and its last `share` apart if that is above 0. */
+  corpora(data: LanguageData, length = Math.min(this.config.maxLength, 1024), share = 0): [Corpus, Corpus?] {
+    const list: unknown = isRecord(data) && 'examples' in data ? data.examples : data;
+    const parts = <T extends { length: number; slice(start?: number, end?: number): T }>(all: T) => {
+      const cut = all.length - Math.ceil(share * all.length);
+      return share > 0 ? [all.slice(0, cut), all.slice(cut)] : [all];
+    };
+    const [first, second] =
+      Array.isArray(list) && isRecord(list[0])
+        ? parts(list.map((example, i) => this.checkExample(example, i))).map(nextTokenExamples)
+        : parts(this.encode(list as TextInput)).map((tokens) => nextTokenWindows(tokens, length));
+    if (first.size === 0 || second?.size === 0)
+      throw new Error('There is too little data: each part of it needs at least two tokens.');
+    return [first, second];
+  }
+
+  private checkExample({ tokens, scored }: TokenExample, index: number): TokenExample {
+    if (scored?.length !== tokens?.length || !scored?.some((mark, i) => mark && i > 0)) {
+      throw new Error(
+        `Example ${index} needs "tokens" and "scored" of one length, with a token after the first that is scored.`,
+      );
+    }
+    return { tokens: this.encode(tokens), scored };
+  }
+}

@@ -1,0 +1,94 @@
+import * as tf from '@tensorflow/tfjs';
+import * as v from 'valibot';
+import { describe, instance, integer, rate } from '../data/options';
+import { Tokenizer } from '../data/tokenizers/tokenizer';
+import type { TransformerConfig, TransformerOptions } from '../models/config';
+import type { Transformer } from '../models/transformer';
+import { Model, type Weights } from './model';
+
+/** Text, or its token ids. */
+export type TextInput = string | readonly number[] | Int32Array;
+
+export interface TextModelOptions extends TransformerOptions {
+  /** Without one, the model takes and gives token ids only. */
+  tokenizer?: Tokenizer;
+  /** Default: the tokenizer's size. */
+  vocabularySize?: number;
+}
+
+export const textModelEntries = {
+  tokenizer: v.optional(instance<Tokenizer>((value) => value instanceof Tokenizer, 'a Tokenizer')),
+  vocabularySize: v.optional(integer()),
+};
+
+/** The `validation` option of `fit`: a share of the data to hold out. */
+export const validationShare = (fallback: number) => v.optional(rate(), fallback);
+
+/** A model that reads tokens. */
+export abstract class TextModel extends Model {
+  readonly tokenizer?: Tokenizer;
+  readonly vocabularySize: number;
+  /** @internal */
+  abstract readonly network: { body: Transformer };
+
+  /** @internal */
+  protected constructor(
+    name: string,
+    config: TransformerConfig,
+    { tokenizer, vocabularySize = tokenizer?.size }: TextModelOptions,
+    weights?: Weights,
+  ) {
+    super(config, weights);
+    if (vocabularySize === undefined)
+      throw new Error(`${name}: give a "tokenizer", or a "vocabularySize" to work with token ids.`);
+    if (tokenizer && tokenizer.size > vocabularySize) {
+      throw new Error(
+        `${name}: the tokenizer has ${tokenizer.size} tokens, but vocabularySize is only ${vocabularySize}.`,
+      );
+    }
+    this.tokenizer = tokenizer;
+    this.vocabularySize = vocabularySize;
+  }
+
+  /** The last layer's state at each token, [length, dim]. The caller disposes it. */
+  hiddenStates(input: TextInput): tf.Tensor2D {
+    return tf.tidy(() => this.network.body.forward([this.encode(input)]).hidden);
+  }
+
+  /** @internal */
+  protected encode(input: TextInput, special = true): Int32Array {
+    if (typeof input === 'string') {
+      if (!this.tokenizer)
+        throw new Error(`This ${this.kind} has no tokenizer, so it needs token ids rather than text.`);
+      return Int32Array.from(this.tokenizer.encode(input, { special }));
+    }
+    if (!Array.isArray(input) && !ArrayBuffer.isView(input))
+      throw new Error(`Expected text or an array of token ids, but got ${describe(input)}.`);
+    const ids = input as readonly number[];
+    const bad = ids.findIndex((id) => !(Number.isInteger(id) && id >= 0 && id < this.vocabularySize));
+    if (bad >= 0)
+      throw new Error(
+        `${describe(ids[bad])} is not a token of this model, whose ids run from 0 to ${this.vocabularySize - 1}.`,
+      );
+    return Int32Array.from(ids);
+  }
+
+  /** @internal The template's tokens before and after a text, such as BERT's cls and sep. */
+  protected frame(): [before: number[], after: number[]] {
+    const ids = this.tokenizer?.encode('') ?? [];
+    const { eos, sep } = this.tokenizer?.special ?? {};
+    const end = ids.findLastIndex((id) => id !== eos && id !== sep) + 1;
+    return [ids.slice(0, end), ids.slice(end)];
+  }
+
+  /** @internal */
+  protected attachments() {
+    return { tokenizer: this.tokenizer };
+  }
+
+  /** @internal */
+  protected files() {
+    const files = this.tokenizer?.toJSON();
+    return files ? { 'tokenizer.json': files.tokenizer, 'tokenizer_config.json': files.config } : {};
+  }
+}

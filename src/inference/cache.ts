@@ -1,0 +1,63 @@
+import type * as tf from '@tensorflow/tfjs';
+import type { Layout } from '../layers/layout';
+import type { Cache, Keys, LayerState } from '../layers/pass';
+import { Slots } from './slots';
+
+/** What every layer of a model remembers of a batch of sequences. */
+export class DecodingCache implements Cache {
+  /** The layers that keep keys and values, by index. */
+  readonly slots = new Map<number, Slots>();
+  private readonly states = new Map<number, LayerState>();
+
+  /** @param capacity The slots to set aside in each layer at the start. More are added when they run out. */
+  constructor(private readonly capacity = 0) {}
+
+  get bytes(): number {
+    return this.all().reduce((sum, state) => sum + state.bytes, 0);
+  }
+
+  append(layer: number, k: tf.Tensor4D, v: tf.Tensor4D, { packing }: Layout): Keys {
+    if (!packing) throw new Error('A cache needs a packed layout, whose positions are known on the host.');
+    let slots = this.slots.get(layer);
+    if (!slots) {
+      slots = new Slots(k.shape[0], k.shape[1], [k.shape[3], v.shape[3]]);
+      slots.reserve(this.capacity);
+      this.slots.set(layer, slots);
+    }
+    slots.append(k, v, packing.positions);
+    return slots.view();
+  }
+
+  state<State extends LayerState>(layer: number, create: () => State): State {
+    if (!this.states.has(layer)) this.states.set(layer, create());
+    return this.states.get(layer) as State;
+  }
+
+  /** Forgets sequence i from position lengths[i] on. */
+  truncate(lengths: readonly number[]): void {
+    if (this.all().some((state) => !state.truncate)) {
+      throw new Error(
+        "This model's attention keeps a running summary, which cannot be rolled back. Fork the cache beforehand instead.",
+      );
+    }
+    for (const state of this.all()) state.truncate?.(lengths);
+  }
+
+  /** An independent cache holding the given sequences, which may repeat. */
+  fork(sequences: readonly number[]): DecodingCache {
+    const copy = new DecodingCache(this.capacity);
+    for (const [layer, slots] of this.slots) copy.slots.set(layer, slots.fork(sequences));
+    for (const [layer, state] of this.states) copy.states.set(layer, state.fork(sequences));
+    return copy;
+  }
+
+  dispose(): void {
+    for (const state of this.all()) state.dispose();
+    this.slots.clear();
+    this.states.clear();
+  }
+
+  private all(): LayerState[] {
+    return [...this.slots.values(), ...this.states.values()];
+  }
+}

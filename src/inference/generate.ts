@@ -1,0 +1,59 @@
+/** The generation loop, on token ids. */
+import { deriveSeed, Random } from '../data/random';
+import type { TokenNetwork } from '../models/language';
+import { breathe } from '../training/trainer';
+import type { ContextPolicy } from './policy';
+import { type Sampling, sample } from './sampler';
+
+export interface GenerationPlan extends Sampling {
+  maxTokens: number;
+  stopTokens: readonly number[];
+  /** Only ids below this are drawn: a model's table may be padded past its tokenizer's. */
+  usableTokens: number;
+  seed: number;
+  signal?: AbortSignal;
+  context: ContextPolicy;
+}
+
+export type StopReason = 'stop-token' | 'max-tokens' | 'aborted';
+
+/** A sequence's next token, or its end. A stop token ends a sequence without being reported. */
+export type GenerationEvent = { sequence: number; id: number } | { sequence: number; stopped: StopReason };
+
+export async function* generateTokens(
+  network: TokenNetwork,
+  prompts: readonly (readonly number[])[],
+  plan: GenerationPlan,
+): AsyncGenerator<GenerationEvent> {
+  const size = network.body.vocabularySize;
+  // One stream for each sequence, so that what it draws does not depend on when the others end.
+  const randoms = prompts.map((_, sequence) => new Random(deriveSeed(plan.seed, 'sample', sequence)));
+  const open = new Set(prompts.keys());
+  const reader = plan.context.open(network, prompts, plan.maxTokens);
+  try {
+    let tokens = prompts;
+    for (let step = 0; step < plan.maxTokens && open.size > 0 && !plan.signal?.aborted; step++) {
+      const logits = await reader.read(tokens);
+      const next = prompts.map((): number[] => []);
+      for (const sequence of open) {
+        const id = sample(
+          logits.subarray(sequence * size, sequence * size + plan.usableTokens),
+          plan,
+          randoms[sequence],
+        );
+        if (plan.stopTokens.includes(id)) {
+          open.delete(sequence);
+          yield { sequence, stopped: 'stop-token' };
+        } else {
+          next[sequence].push(id);
+          yield { sequence, id };
+        }
+      }
+      tokens = next;
+      await breathe();
+    }
+    for (const sequence of open) yield { sequence, stopped: plan.signal?.aborted ? 'aborted' : 'max-tokens' };
+  } finally {
+    reader.dispose();
+  }
+}

@@ -1,0 +1,69 @@
+/** What a model gets to see of its context while it generates. */
+import type { TokenNetwork } from '../models/language';
+import { DecodingCache } from './cache';
+import { Decoder } from './decoder';
+
+export interface Reader {
+  /**
+   * Takes each sequence's new tokens and gives the logits that follow them, [batch · vocabulary]. The first call has
+   * the prompts. Later ones have one token, or none for a sequence that has ended.
+   */
+  read(tokens: readonly (readonly number[])[]): Promise<Float32Array>;
+  dispose(): void;
+}
+
+export interface ContextPolicy {
+  open(network: TokenNetwork, prompts: readonly (readonly number[])[], maxTokens: number): Reader;
+}
+
+/** What happens when a sequence grows past the model's `maxLength`. */
+export type Overflow = 'slide' | 'extend';
+
+/** Caches are set aside for this many new tokens at most, and grow if generation gets further. */
+const reservedTokens = 2048;
+
+/**
+ * Plain decoding over everything so far. To slide is to start again from the latest three quarters of `maxLength`
+ * tokens. By default a sequence slides unless its prompt alone is too long: no part of a prompt is dropped unasked.
+ */
+export function fullContext(overflow?: Overflow): ContextPolicy {
+  return {
+    open(network, prompts, maxTokens) {
+      const { maxLength, positions } = network.body.config;
+      const longest = prompts.reduce((most, { length }) => Math.max(most, length), 0);
+      if (positions === 'learned' && (overflow === 'extend' || (!overflow && longest > maxLength))) {
+        throw new Error(
+          `This model has learned ${maxLength} positions and cannot read more; the prompt has ${longest} tokens. Pass overflow: 'slide' to read only the latest.`,
+        );
+      }
+      const limits = prompts.map(({ length }) =>
+        overflow === 'extend' || (!overflow && length > maxLength) ? Infinity : maxLength,
+      );
+      const capacity = Math.min(
+        longest + Math.min(maxTokens, reservedTokens),
+        limits.includes(Infinity) ? Infinity : maxLength,
+      );
+      const start = () =>
+        new Decoder(
+          network,
+          prompts.map(() => 0),
+          new DecodingCache(capacity),
+        );
+      let decoder = start();
+      let contexts = prompts.map((): number[] => []);
+      return {
+        read(tokens) {
+          for (const [i, some] of tokens.entries()) for (const token of some) contexts[i].push(token);
+          if (contexts.every(({ length }, i) => length <= limits[i])) return decoder.next(tokens);
+          contexts = contexts.map((context, i) =>
+            context.length > limits[i] ? context.slice(-Math.ceil(0.75 * maxLength)) : context,
+          );
+          decoder.dispose();
+          decoder = start();
+          return decoder.next(contexts.map((context, i) => (tokens[i].length > 0 ? context : [])));
+        },
+        dispose: () => decoder.dispose(),
+      };
+    },
+  };
+}

@@ -1,0 +1,209 @@
+/** How language models turn tokens into a loss, and how they are scored. */
+import * as tf from '@tensorflow/tfjs';
+import { Hash } from '../../data/hash';
+import { deriveSeed, Random } from '../../data/random';
+import type { TokenExample } from '../../data/tasks';
+import { logitsOf, type Prediction, type TokenNetwork } from '../../models/language';
+import type { ForwardOptions } from '../../models/transformer';
+import { linearCrossEntropy } from '../../ops/cross-entropy';
+import { readAndDispose } from '../../ops/read';
+import { gatherRows } from '../../ops/rows';
+import type { BatchLoss, Objective } from '../objective';
+
+/** A model input, with the class to predict at each place or -1. */
+export interface Example {
+  input: Int32Array;
+  targets: Int32Array;
+}
+
+/** Examples by index. With `random` they are drawn for training; without, they are fixed and do not overlap. */
+export interface Corpus {
+  readonly size: number;
+  readonly fingerprint: string;
+  /** How the examples are made, for the protocol of a figure. */
+  readonly protocol: string;
+  example(index: number, random?: Random): Example;
+}
+
+export type TokenMetrics = {
+  protocol: string;
+  /** Mean cross-entropy in nats. */
+  loss: number;
+  perplexity: number;
+  /** The share of targets that are the likeliest token. */
+  accuracy: number;
+  targets: number;
+};
+
+/** Windows of one long text. In training each starts at a random offset, so that epochs cut the text differently. */
+export function nextTokenWindows(tokens: Int32Array, length: number): Corpus {
+  return {
+    size: Math.ceil(Math.max(0, tokens.length - 1) / length),
+    fingerprint: new Hash().words(tokens).hex(),
+    protocol: `next token, windows of ${length} without overlap`,
+    example(index, random) {
+      const start = random
+        ? Math.max(0, Math.min((index - 0.5) * length + random.below(length), tokens.length - length - 1)) | 0
+        : index * length;
+      const window = tokens.subarray(start, start + length + 1);
+      return { input: window.subarray(0, -1), targets: window.subarray(1) };
+    },
+  };
+}
+
+/** Separate sequences, of which only the marked tokens count. */
+export function nextTokenExamples(examples: readonly TokenExample[]): Corpus {
+  const hash = new Hash();
+  for (const { tokens, scored } of examples) hash.words(tokens).words(scored);
+  return {
+    size: examples.length,
+    fingerprint: hash.hex(),
+    protocol: 'next token, scored tokens only, given the true tokens before',
+    example(index) {
+      const { tokens, scored } = examples[index];
+      return { input: tokens.subarray(0, -1), targets: tokens.map((token, i) => (scored[i] ? token : -1)).subarray(1) };
+    },
+  };
+}
+
+export interface Masking {
+  rate: number;
+  maskToken: number;
+  vocabularySize: number;
+  isSpecial(token: number): boolean;
+}
+
+/**
+ * BERT's objective. In training, of the chosen tokens 80% become the mask, 10% a random token and 10% stay. In
+ * evaluation all become the mask, at places that are the same every time. Each sequence needs an ordinary token.
+ */
+export function maskedTokens(
+  sequences: readonly Int32Array[],
+  { rate, maskToken, vocabularySize, isSpecial }: Masking,
+): Corpus {
+  return {
+    size: sequences.length,
+    fingerprint: sequences.reduce((hash, tokens) => hash.words(tokens), new Hash()).hex(),
+    protocol: `${Math.round(100 * rate)}% of tokens masked`,
+    example(index, training) {
+      const tokens = sequences[index];
+      const random = training ?? new Random(deriveSeed(0, 'mask', index));
+      const ordinary = [...tokens.keys()].filter((i) => !isSpecial(tokens[i]));
+      const [input, targets] = [tokens.slice(), new Int32Array(tokens.length).fill(-1)];
+      for (const pick of random.distinct(
+        Math.max(1, Math.floor(rate * ordinary.length + random.uniform())),
+        ordinary.length,
+      )) {
+        const i = ordinary[pick];
+        const draw = training ? random.uniform() : 0;
+        targets[i] = tokens[i];
+        if (draw < 0.9) input[i] = draw < 0.8 ? maskToken : random.below(vocabularySize);
+      }
+      return { input, targets };
+    },
+  };
+}
+
+/** The hidden states that have a target, those targets, and the example that each belongs to. */
+export function statesWithTargets(body: TokenNetwork['body'], examples: readonly Example[], options: ForwardOptions) {
+  const { hidden, offsets } = body.forward(
+    examples.map(({ input }) => input),
+    options,
+  );
+  const [rows, targets, owners]: number[][] = [[], [], []];
+  for (const [owner, example] of examples.entries()) {
+    example.targets.forEach((target, i) => {
+      if (target < 0) return;
+      rows.push(offsets[owner] + i);
+      targets.push(target);
+      owners.push(owner);
+    });
+  }
+  const states = rows.length === hidden.shape[0] ? hidden : gatherRows(hidden, Int32Array.from(rows));
+  return { states, targets: Int32Array.from(targets), owners };
+}
+
+/** The cross-entropy of a prediction, with what the layers asked to add to it. */
+export function predictionLoss(prediction: Prediction, targets: Int32Array, penalties: tf.Scalar[]): BatchLoss {
+  const { sum } = linearCrossEntropy({ ...prediction, targets: tf.tensor1d(targets, 'int32') });
+  return { sum: penalties.reduce((total, penalty) => tf.add(total, penalty), sum), count: targets.length };
+}
+
+export function tokenObjective(network: TokenNetwork, training: Corpus, validation?: Corpus): Objective {
+  return {
+    size: training.size,
+    fingerprint: training.fingerprint + (validation?.fingerprint ?? ''),
+    loss(indices, random) {
+      const penalties: tf.Scalar[] = [];
+      const { states, targets } = statesWithTargets(
+        network.body,
+        Array.from(indices, (i) => training.example(i, random)),
+        { random, penalties },
+      );
+      return predictionLoss(network.predict(states), targets, penalties);
+    },
+    validate:
+      validation &&
+      (async () => {
+        const metrics = await tokenMetrics(network, validation);
+        return { score: -metrics.loss, metrics };
+      }),
+  };
+}
+
+/** Adds up the loss of rows of logits, and counts those whose target alone has the highest. */
+export async function scoreRows(
+  prediction: () => Prediction,
+  targets: Int32Array,
+): Promise<{ loss: number; correct: number }> {
+  const { x, weight, bias } = tf.tidy(() => {
+    const parts = prediction();
+    return { x: parts.x, weight: tf.clone(parts.weight), bias: parts.bias && tf.clone(parts.bias) };
+  });
+  try {
+    const [classes] = weight.shape;
+    const step = Math.max(1, Math.floor(2 ** 22 / classes));
+    let [loss, correct] = [0, 0];
+    for (let start = 0; start < targets.length; start += step) {
+      const some = targets.slice(start, start + step);
+      const rows = tf.slice(x, start, some.length);
+      const total = tf.tidy(
+        () => linearCrossEntropy({ x: rows, weight, bias, targets: tf.tensor1d(some, 'int32') }).sum,
+      );
+      const logits = logitsOf({ x: rows, weight, bias });
+      rows.dispose();
+      const [[sum], values] = await Promise.all([readAndDispose(total), readAndDispose(logits)]);
+      loss += sum;
+      some.forEach((target, row) => {
+        const line = values.subarray(row * classes, (row + 1) * classes);
+        if (line.every((logit, i) => i === target || logit < line[target])) correct++;
+      });
+    }
+    return { loss, correct };
+  } finally {
+    tf.dispose([x, weight, ...(bias ? [bias] : [])]);
+  }
+}
+
+export async function tokenMetrics(network: TokenNetwork, corpus: Corpus): Promise<TokenMetrics> {
+  let [loss, correct, count] = [0, 0, 0];
+  for (let next = 0; next < corpus.size; ) {
+    const examples: Example[] = [];
+    for (let tokens = 0; next < corpus.size && tokens < 4096; tokens += examples[examples.length - 1].input.length)
+      examples.push(corpus.example(next++));
+    const targets = Int32Array.from(
+      examples.flatMap((example) => [...example.targets].filter((target) => target >= 0)),
+    );
+    const batch = await scoreRows(() => network.predict(statesWithTargets(network.body, examples, {}).states), targets);
+    loss += batch.loss;
+    correct += batch.correct;
+    count += targets.length;
+  }
+  return {
+    protocol: corpus.protocol,
+    loss: loss / count,
+    perplexity: Math.exp(loss / count),
+    accuracy: correct / count,
+    targets: count,
+  };
+}
