@@ -17,9 +17,12 @@ export function composite<I extends Inputs, A extends object, O extends Outputs>
   }
 }
 
+/** How many elements a tiled kernel aims to hold at once. */
+export const tiling = { elements: 2 ** 21 };
+
 /** How many rows of `width` elements a tiled kernel should hold at once, so that memory grows linearly. */
 export function tileRows(width: number): number {
-  return Math.max(16, Math.floor(2 ** 21 / Math.max(1, width)));
+  return Math.max(16, Math.floor(tiling.elements / Math.max(1, width)));
 }
 
 /**
