@@ -1,0 +1,178 @@
+/** The flags that commands share. Values are only converted here: the API checks their ranges. */
+import { type Command, InvalidArgumentError, Option } from 'commander';
+import type { BackendName, LoadInteractionsOptions } from '../index';
+
+export interface OutputFlags {
+  json?: boolean;
+}
+
+export interface RunningFlags extends OutputFlags {
+  backend?: BackendName;
+  attention?: unknown;
+  set?: Record<string, unknown>;
+}
+
+/** What decides the data that a model sees. */
+export interface DataFlags extends Omit<LoadInteractionsOptions, 'columns'> {
+  columns?: Record<string, string | number | false>;
+  kCore?: number;
+  test?: string;
+  tokenizer?: string;
+  vocabularySize?: number;
+  lowercase?: boolean;
+}
+
+export interface RankingFlags {
+  split?: 'leave-one-out' | 'time' | 'none';
+  k?: number;
+  evalNegatives?: number;
+  includeSeen?: boolean;
+}
+
+export interface TrainFlags extends RunningFlags, DataFlags, RankingFlags {
+  model?: string;
+  from?: string;
+  out?: string;
+  resume?: boolean | string;
+  epochs?: number;
+  maxSteps?: number;
+}
+
+export const flagName = (key: string) => `--${key.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`)}`;
+
+/** The entries of `from` under these keys, without those that are undefined. */
+export function pick<T extends object, Key extends string>(from: T, keys: readonly Key[]): Pick<T, Key & keyof T> {
+  const entries = Object.entries(from).filter(([key, value]) => keys.includes(key as Key) && value !== undefined);
+  return Object.fromEntries(entries) as Pick<T, Key & keyof T>;
+}
+
+function toNumber(text: string): number {
+  if (text.trim() === '' || !Number.isFinite(Number(text))) throw new InvalidArgumentError('It must be a number.');
+  return Number(text);
+}
+
+function toBoolean(text: string): boolean {
+  if (text !== 'true' && text !== 'false') throw new InvalidArgumentError('It must be true or false.');
+  return text === 'true';
+}
+
+/** JSON where the text is JSON, and otherwise the text itself. */
+function toValue(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch {
+    if (/^\s*[[{]/.test(text)) throw new InvalidArgumentError('It is not valid JSON. Put it in single quotes.');
+    return text;
+  }
+}
+
+function toPair(text: string, example: string): [string, string] {
+  const at = text.indexOf('=');
+  if (at < 1) throw new InvalidArgumentError(`Write it as in ${example}.`);
+  return [text.slice(0, at).trim(), text.slice(at + 1).trim()];
+}
+
+const toList = (text: string) => text.split(',').flatMap((part) => part.trim() || []);
+
+function toColumns(text: string): DataFlags['columns'] {
+  const pairs = toList(text).map((part) => toPair(part, 'user=customer,item=2'));
+  return Object.fromEntries(pairs.map(([role, name]) => [role, /^\d+$/.test(name) ? +name : name !== 'false' && name]));
+}
+
+function toAttention(text: string): unknown {
+  const value = toValue(text);
+  return typeof value === 'string' && value.includes(',') ? toList(value) : value;
+}
+
+function addSetting(text: string, earlier: object = {}): object {
+  const [key, value] = toPair(text, 'weightDecay=0.1');
+  return { ...earlier, [key]: toValue(value) };
+}
+
+function addIds(text: string, earlier: string[] = []): string[] {
+  const list = text.startsWith('[') ? toValue(text) : undefined;
+  return [...earlier, ...(Array.isArray(list) ? list.map(String) : toList(text))];
+}
+
+export const numeric = (usage: string, description: string) => new Option(usage, description).argParser(toNumber);
+export const ids = (usage: string, description: string) => new Option(usage, description).argParser(addIds);
+export const encoding = () => new Option('--encoding <name>', 'such as shift_jis (default: detected)');
+export const backend = () => new Option('--backend <name>', 'one that "longspan doctor" lists (default: auto)');
+
+export function withOptions(command: Command, options: readonly Option[]): Command {
+  for (const option of options) command.addOption(option);
+  return command.option('--json', 'print one JSON object');
+}
+
+export const running = () => [
+  new Option('--attention <type>', 'a type, one for each layer (a,b), or JSON').argParser(toAttention),
+  new Option('--set <key=value>', 'any other option of the API; repeatable').argParser(addSetting),
+  backend(),
+];
+
+export const tableReading = () => [
+  new Option('--columns <role=column,...>', 'names, or positions from 0 (default: detected)').argParser(toColumns),
+  new Option('--header <true|false>', 'whether there is a row of names (default: detected)').argParser(toBoolean),
+  new Option('--delimiter <text>', 'such as ";" or tab (default: detected)').argParser((text) =>
+    ['tab', '\\t'].includes(text) ? '\t' : text,
+  ),
+  encoding(),
+];
+
+export const logReading = () => [
+  ...tableReading(),
+  new Option('--format <layout>', 'table or sequences (default: detected)'),
+  new Option('--date-order <order>', 'dmy, mdy or ymd, for dates such as 01/02/2024'),
+  numeric('--min-rating <rating>', 'drop rows rated below this'),
+  numeric('--k-core <k>', 'keep only users and items with at least k interactions'),
+];
+
+export const titles = () => [
+  new Option('--titles <file>', 'item ids and titles (default: the movie file beside the log)'),
+  new Option('--no-titles', 'read no titles'),
+];
+
+export const ranking = () => [
+  new Option('--split <type>', 'what is held out (default: leave-one-out)').choices(['leave-one-out', 'time', 'none']),
+  numeric('-k, --k <n>', 'the cut-off of the test metrics (default: 10)'),
+  numeric('--eval-negatives <n>', 'test against this many sampled items (default: all items)'),
+  new Option('--include-seen', 'keep seen items in the ranking, for logs where users repeat items'),
+];
+
+const training = () => [
+  new Option('--from <dir>', 'fine-tune a saved or Hugging Face model'),
+  numeric('--dim <n>', 'the width of the model'),
+  numeric('--layers <n>', 'transformer blocks'),
+  numeric('--heads <n>', 'attention heads'),
+  numeric('--ffn-dim <n>', 'the width of the feed-forward networks'),
+  numeric('--max-length <n>', 'the longest training sequence'),
+  numeric('--dropout <rate>', 'from 0 to below 1'),
+  numeric('--batch-size <n>', 'sequences in each step'),
+  numeric('--learning-rate <rate>', 'the peak rate of AdamW'),
+  numeric('--epochs <n>', 'the most passes over the data'),
+  numeric('--max-steps <n>', 'the most steps; alone, it lifts the limit on epochs'),
+  numeric('--seed <n>', 'fixes every random choice (default: 0)'),
+  new Option('--out <dir>', 'where to save (default: a new folder under runs/)'),
+  new Option('--resume [dir]', 'go on from this folder or --out, with its saved settings'),
+  ...running(),
+];
+
+export const recTraining = () => [
+  new Option('--model <name>', 'sasrec (default), bert4rec, or a folder as for --from'),
+  new Option('--loss <name>', 'cross-entropy (default), sampled-softmax, gbce or binary'),
+  ...training(),
+  ...logReading(),
+  ...titles(),
+  ...ranking(),
+];
+
+export const textTraining = (tokenizer: string, reading: Option[]) => [
+  new Option('--model <dir>', 'the same as --from'),
+  new Option('--loss <name>', 'text models have one loss').choices(['cross-entropy']),
+  ...training(),
+  new Option('--test <file>', 'test on this file (default: a tenth of the training file is held out)'),
+  new Option('--tokenizer <kind>', `chars, bytes, bpe or the path of a tokenizer.json (default: ${tokenizer})`),
+  numeric('--vocabulary-size <n>', 'for bpe (default: 4096)'),
+  new Option('--lowercase', 'for bpe: ignore case'),
+  ...reading,
+];

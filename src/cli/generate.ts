@@ -1,0 +1,44 @@
+import { randomInt } from 'node:crypto';
+import { generateEntries } from '../api/causal-lm';
+import { type Generation, loadModel, loadText, useBackend } from '../index';
+import type { RunningFlags } from './flags';
+import { interruptible } from './interrupt';
+import { note, printable, report } from './output';
+import { Settings } from './settings';
+import { describeBackend } from './tasks/task';
+
+interface GenerateFlags extends RunningFlags {
+  prompt?: string;
+  promptFile?: string;
+  encoding?: string;
+}
+
+const keys = Object.keys(generateEntries).filter((key) => key !== 'signal');
+
+export async function generate(folder: string, flags: GenerateFlags): Promise<void> {
+  const { promptFile, encoding, json } = flags;
+  const prompt = promptFile === undefined ? flags.prompt : await loadText(promptFile, { encoding });
+  if (prompt === undefined) throw new Error('Give --prompt TEXT or --prompt-file FILE.');
+  const settings = new Settings(flags, keys);
+  const options = { seed: randomInt(2 ** 32), ...settings.take(keys) };
+  const backend = await useBackend(flags.backend);
+  const model = settings.swapAttention(await loadModel(folder, { kind: 'CausalLM' }));
+
+  const write = (text: string) => json || process.stdout.write(printable(text, '\n\t'));
+  const result: Generation = { text: '', ids: [], stopped: 'max-tokens' };
+  // A person wants to read the whole; a pipe gets only what is new.
+  let lead = process.stdout.isTTY && promptFile === undefined ? prompt : '';
+  await interruptible(async (signal) => {
+    for await (const { id, text, stopped } of model.stream(prompt, { ...options, signal })) {
+      write(lead + text);
+      lead = '';
+      result.text += text;
+      if (id !== undefined) result.ids.push(id);
+      if (stopped) result.stopped = stopped;
+    }
+  });
+  write('\n');
+  report(flags, { ...result, seed: options.seed, backend }, []);
+  if (!json)
+    note(`${result.ids.length} tokens (${result.stopped}), seed ${options.seed}, backend ${describeBackend()}`);
+}

@@ -1,0 +1,33 @@
+import type { Interactions } from '../data/interactions/interactions';
+import type { DataFlags, OutputFlags } from './flags';
+import { describeSize, noteReading, readLog, sizeOf } from './log';
+import { report } from './output';
+
+function timeRange(data: Interactions): { first: string; last: string } | undefined {
+  if (!data.hasTimes) return undefined;
+  let [first, last] = [Infinity, -Infinity];
+  for (let user = 0; user < data.users.size; user++) {
+    for (const time of data.times(user) ?? []) [first, last] = [Math.min(first, time), Math.max(last, time)];
+  }
+  return { first: new Date(first).toJSON(), last: new Date(last).toJSON() };
+}
+
+export async function inspect(file: string, flags: DataFlags & OutputFlags): Promise<void> {
+  const { minRating, kCore, ...reading } = flags;
+  const data = await readLog(file, reading);
+  const filtered = minRating === undefined && kCore === undefined ? undefined : await readLog(file, flags);
+  noteReading(filtered ?? data);
+
+  const lengths = Int32Array.from(data.users.ids, (_, user) => data.sequence(user).length).sort();
+  const length = { min: lengths[0], median: lengths[lengths.length >> 1], max: lengths[lengths.length - 1] };
+  const times = timeRange(data);
+  const titles = data.items.ids.filter((_, index) => data.items.titleOf(index) !== undefined).length;
+  const { dropped } = data;
+  report(flags, { ...sizeOf(data), length, times, titles, dropped, filtered: filtered && sizeOf(filtered) }, [
+    describeSize(data),
+    `history length: min ${length.min}, median ${length.median}, max ${length.max}`,
+    `times: ${times ? `${times.first} to ${times.last}` : "none, so the file's order is used"}`,
+    `items with titles: ${titles}`,
+    ...(filtered ? [`after filters: ${describeSize(filtered)}`] : []),
+  ]);
+}

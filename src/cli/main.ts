@@ -1,0 +1,69 @@
+#!/usr/bin/env node
+/** The longspan command. Each action imports its own code, so that --help and --version never load TensorFlow.js. */
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { Command, Option } from 'commander';
+import * as flags from './flags';
+import { run } from './output';
+
+const { version } = JSON.parse(readFileSync(join(__dirname, '..', '..', 'package.json'), 'utf8'));
+const program = new Command('longspan')
+  .description('Trains and runs recommenders and language models on TensorFlow.js.')
+  .version(version);
+
+const command = (parent: Command, usage: string, description: string, options: Option[]) =>
+  flags.withOptions(parent.command(usage).description(description), options);
+
+command(program, 'inspect <file>', 'count the users, items and interactions of a log', [
+  ...flags.logReading(),
+  ...flags.titles(),
+]).action(async (file, given) => (await import('./inspect.js')).inspect(file, given));
+
+const train = program.command('train').description('train a model, and test it on held-out data');
+const training = [
+  ['rec', 'a next-item recommender; without a file, on the built-in synthetic log', flags.recTraining()],
+  ['lm', 'a causal language model, on a text file', flags.textTraining('chars', [flags.encoding()])],
+  ['mlm', 'a masked language model (BERT), on a text file', flags.textTraining('bpe', [flags.encoding()])],
+  ['classify', 'a text classifier, on a file of texts and labels', flags.textTraining('bpe', flags.tableReading())],
+] as const;
+for (const [task, description, options] of training) {
+  command(train, `${task} [file]`, description, options).action(async (file, given) => {
+    await (await import('./train.js')).trainModel(task, file, given);
+  });
+}
+
+command(program, 'evaluate <dir> [file]', 'test a saved model; without a file, on the one it was trained on', [
+  ...flags.logReading(),
+  ...flags.ranking(),
+  flags.numeric('--max-length <n>', 'the tokens in a window of text'),
+  new Option('--ignore-saved', 'use none of the options saved at training, and score all of a text file'),
+  ...flags.running(),
+]).action(async (folder, file, given) => (await import('./evaluate.js')).evaluate(folder, file, given));
+
+command(program, 'recommend <dir>', 'list the best next items for a history, or the items like one', [
+  flags.ids('--history <ids>', 'item ids, oldest first: a,b,c or a JSON array'),
+  new Option('--similar <id>', 'list the items nearest to this one').conflicts(['history', 'includeSeen']),
+  flags.numeric('-k, --k <n>', 'how many items (default: 10)'),
+  flags.ids('--allow <ids>', 'list only these items'),
+  flags.ids('--deny <ids>', 'never list these items'),
+  new Option('--include-seen', 'let items of the history be listed'),
+  flags.backend(),
+]).action(async (folder, given) => (await import('./recommend.js')).recommend(folder, given));
+
+command(program, 'generate <dir>', 'continue a prompt with a causal language model', [
+  new Option('--prompt <text>', 'the text to continue').conflicts('promptFile'),
+  new Option('--prompt-file <file>', 'a file that holds it'),
+  flags.encoding(),
+  flags.numeric('--max-tokens <n>', 'the most tokens to add (default: 128)'),
+  flags.numeric('--temperature <t>', '0 takes the likeliest token (default: 0, or 1 with --top-k or --top-p)'),
+  flags.numeric('--top-k <n>', 'sample among this many likeliest tokens'),
+  flags.numeric('--top-p <p>', 'sample among the fewest tokens whose probabilities reach this'),
+  flags.numeric('--seed <n>', 'fixes the sampling (default: random)'),
+  ...flags.running(),
+]).action(async (folder, given) => (await import('./generate.js')).generate(folder, given));
+
+command(program, 'doctor', 'report versions and backends, and check that they compute correctly', []).action(
+  async (given) => (await import('./doctor.js')).doctor(version, given),
+);
+
+run(program);

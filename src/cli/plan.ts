@@ -1,0 +1,141 @@
+/** Turns the flags of `train` into a model and its data: a new one, one to fine-tune, or a run to resume. */
+import { existsSync } from 'node:fs';
+import { resolve } from 'node:path';
+import { integer, parseOptions } from '../data/options';
+import { type AnyModel, loadModel } from '../index';
+import { transformerEntries } from '../models/config';
+import { limitEntries, recipeEntries } from '../training/options';
+import { flagName, pick, type TrainFlags } from './flags';
+import { blankRecord, type RunRecord, rankingKeys, readerKeys, recordOf, tokenizerKeys } from './record';
+import { isCausal, type Options, requireSame, Settings } from './settings';
+import { type TaskName, taskFor, tasks } from './tasks';
+import type { Job, Task } from './tasks/task';
+import { tokenizerChoice } from './tasks/tokenizer';
+
+export interface Plan {
+  model: AnyModel;
+  job: Job;
+  run: RunRecord;
+  fit: Options;
+}
+
+const always = () => true;
+
+export class Planner {
+  private readonly task: Task;
+  private readonly settings: Settings;
+  private readonly modelOptions: Options;
+  private readonly fit: Options;
+  /** The kind that `--model` names. Any other value of it is a folder. */
+  private readonly kind?: AnyModel['kind'];
+  private readonly from?: string;
+
+  constructor(
+    private readonly name: TaskName,
+    private readonly file: string | undefined,
+    private readonly flags: TrainFlags,
+  ) {
+    const task = tasks[name];
+    const modelKeys = [...Object.keys(transformerEntries), ...task.modelKeys].filter((key) => key !== 'attention');
+    const fitKeys = [...Object.keys({ ...limitEntries, ...recipeEntries }), ...task.fitKeys];
+    this.task = task;
+    this.settings = new Settings(flags, [...modelKeys, ...fitKeys]);
+    this.modelOptions = this.settings.take(modelKeys.filter((key) => key !== 'seed'));
+    this.fit = this.settings.take(fitKeys);
+    this.kind = task.kinds.find((kind) => kind.toLowerCase() === flags.model?.toLowerCase());
+    const folder = this.kind ? undefined : flags.model;
+    if (folder !== undefined && flags.from !== undefined) throw new Error('Give one folder: --model or --from.');
+    if (folder !== undefined && !existsSync(folder)) {
+      const names = task.kinds.join(', ').toLowerCase();
+      throw new Error(`--model must be ${names} or the folder of a model, but got "${folder}".`);
+    }
+    this.from = folder ?? flags.from;
+  }
+
+  /** A new model, or one to fine-tune. */
+  start(): Promise<Plan> {
+    return this.from === undefined ? this.create() : this.fineTune(this.from);
+  }
+
+  async resume(folder: string): Promise<Plan> {
+    const { flags, fit } = this;
+    const model = await loadModel(folder);
+    const saved = recordOf(model, folder);
+    this.requireKind(model, folder);
+    if (saved?.fineTuned) this.lengthAsWindow();
+    else if (this.from !== undefined)
+      throw new Error(`The run in ${folder} did not start --from a model. Leave that out.`);
+    requireSame(this.modelOptions, model.describe().options, folder);
+    const attention = this.settings.attentionFor(model);
+    if (attention) {
+      const layers = Array.isArray(attention) ? attention : model.config.attention.map(() => attention);
+      requireSame({ attention: layers }, model.config, folder);
+    }
+
+    const run = this.record(saved ?? blankRecord(model.config.seed));
+    if (saved) {
+      requireSame(pick(flags, [...readerKeys, ...tokenizerKeys, 'kCore']), saved.data, folder);
+      requireSame(pick(fit, ['seed']), saved, folder);
+      if (!saved.data.test) requireSame(pick(flags, ['test']), saved.data, folder);
+    }
+    // The checkpoint has the titles already.
+    const job = await this.task.read({ ...run, data: { ...run.data, titles: false } }, always);
+    return { model, job, run, fit };
+  }
+
+  private async create(): Promise<Plan> {
+    const { task, flags, fit } = this;
+    const kind = this.kind ?? task.kinds[0];
+    const attention = this.settings.attention(isCausal(kind));
+    const run = this.record({ ...blankRecord(0), data: task.tokenizer ? tokenizerChoice(flags, task.tokenizer) : {} });
+    const job = await this.read(run);
+    return { model: await job.create(kind, { ...this.modelOptions, attention, seed: run.seed }), job, run, fit };
+  }
+
+  private async fineTune(folder: string): Promise<Plan> {
+    const [fixed] = Object.keys(pick(this.flags, tokenizerKeys));
+    if (fixed) throw new Error(`${flagName(fixed)} does not apply: the model in ${folder} keeps its own tokenizer.`);
+    this.lengthAsWindow();
+    const base = this.settings.swapAttention(await loadModel(folder));
+    const run = this.record({ ...blankRecord(0), fineTuned: true });
+    const job = await this.read(run);
+    const model = job.adapt?.(base, this.modelOptions) ?? base;
+    this.requireKind(model, folder);
+    requireSame(this.modelOptions, model.describe().options, folder);
+    return { model, job, run, fit: { ...this.fit, seed: run.seed } };
+  }
+
+  private read(run: RunRecord): Promise<Job> {
+    return this.task.read({ ...run, data: { ...run.data, ...pick(this.flags, ['titles']) } }, always);
+  }
+
+  /** `base` with what the flags add to it. */
+  private record(base: RunRecord): RunRecord {
+    const { file, flags, fit } = this;
+    const { seed } = parseOptions('Model.fit', { seed: integer(0) }, { seed: fit.seed ?? base.seed });
+    const test = flags.test === undefined ? undefined : { test: resolve(flags.test) };
+    return {
+      ...base,
+      file: file === undefined ? base.file : resolve(file),
+      seed,
+      data: { ...base.data, ...pick(flags, [...readerKeys, 'kCore']), ...test },
+      protocol: { ...base.protocol, ...pick({ ...flags, ...fit }, [...rankingKeys, 'length', 'maskRate']) },
+    };
+  }
+
+  /** A loaded model's own length is fixed, so there `--max-length` sets the training windows. */
+  private lengthAsWindow(): void {
+    if (!this.task.fitKeys.includes('length') || this.modelOptions.maxLength === undefined) return;
+    this.fit.length ??= this.modelOptions.maxLength;
+    delete this.modelOptions.maxLength;
+  }
+
+  private requireKind(model: AnyModel, folder: string): void {
+    if (taskFor(model) !== this.name)
+      throw new Error(
+        `${folder} holds a ${model.kind}, which is for "train ${taskFor(model)}", not "train ${this.name}".`,
+      );
+    if (this.kind && this.kind !== model.kind)
+      throw new Error(`${folder} holds a ${model.kind}, not a ${this.kind}. Leave out --model.`);
+  }
+}
