@@ -1,0 +1,74 @@
+/** Results, and their Markdown form. */
+import { median, megabytes } from './measure';
+import type { Peer } from './pytorch';
+import type { Comparison, Measurement, Memory } from './workload';
+
+export interface Machine {
+  cpu: string;
+  instructionSet?: string;
+  threads: number;
+  versions: string;
+  quick: boolean;
+  peer?: Peer;
+}
+
+export type Measured = { name: string } & Measurement & Memory;
+
+export interface Table {
+  workload: string;
+  title: string;
+  /** `speedups` holds each baseline's median time over this row's. */
+  rows: (Measured & { medianSeconds: number; speedups: Record<string, number> })[];
+  failures: { name: string; error: string }[];
+}
+
+export function withRatios(measured: Measured[], { baselines = [] }: Comparison): Table['rows'] {
+  const references = measured.filter(({ name }) => baselines.includes(name));
+  return measured.map((row) => {
+    const medianSeconds = median(row.seconds);
+    const speedups = references.map(({ name, seconds }) => [name, median(seconds) / medianSeconds]);
+    return { ...row, medianSeconds, speedups: Object.fromEntries(speedups) };
+  });
+}
+
+const rounded = (value: number) => (value >= 100 ? value.toFixed(0) : value.toPrecision(3));
+const duration = (seconds: number) => (seconds < 1 ? `${rounded(1000 * seconds)} ms` : `${rounded(seconds)} s`);
+const note = (value: string | number) =>
+  typeof value === 'string' || Number.isInteger(value) ? value.toLocaleString('en-US') : rounded(value);
+
+function markdown(rows: Record<string, string>[]): string {
+  const headings = [...new Set(rows.flatMap(Object.keys))];
+  const lines = [headings, headings.map(() => '---'), ...rows.map((row) => headings.map((key) => row[key] ?? ''))];
+  return lines.map((cells) => `| ${cells.join(' | ')} |\n`).join('');
+}
+
+export function formatMachine({ cpu, instructionSet, threads, versions, quick, peer }: Machine): string {
+  const facts = [
+    ['CPU', cpu],
+    ['Instruction set', instructionSet ?? ''],
+    ['Threads on each side', String(threads)],
+    ['Versions', versions],
+  ];
+  if (peer) facts.push(['Peer', peer.versions], ["Peer's OpenBLAS kernel", peer.kernel ?? 'another BLAS']);
+  for (const [profile, settings] of Object.entries(peer?.settings ?? {})) {
+    const given = Object.entries(settings).flatMap(([name, value]) => (value ? [`\`${name}=${value}\``] : []));
+    facts.push([`Peer's settings for ${profile}`, given.join(' ') || 'defaults']);
+  }
+  if (quick) facts.push(['Sizes', 'tiny (`--quick`): the figures mean nothing']);
+  return markdown(facts.map(([Setting, Value]) => ({ Setting, Value })));
+}
+
+export function formatTable({ workload, title, rows, failures }: Table): string {
+  const cells = rows.map(({ name, seconds, medianSeconds, speedups, startBytes, peakBytes, notes = {} }) => ({
+    Contender: name,
+    Median: duration(medianSeconds),
+    Range: `${duration(Math.min(...seconds))} to ${duration(Math.max(...seconds))}`,
+    Runs: String(seconds.length),
+    ...Object.fromEntries(Object.entries(speedups).map(([base, ratio]) => [`Speed vs ${base}`, `${rounded(ratio)}x`])),
+    'Peak MB': String(megabytes(peakBytes)),
+    'MB over start': String(megabytes(peakBytes - startBytes)),
+    ...Object.fromEntries(Object.entries(notes).map(([heading, value]) => [heading, note(value)])),
+  }));
+  const failed = failures.map(({ name }) => ({ Contender: name, Median: 'failed' }));
+  return `### \`${workload}\`: ${title}\n\n${markdown([...cells, ...failed])}`;
+}
