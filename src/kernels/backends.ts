@@ -2,6 +2,8 @@
 import * as tf from '@tensorflow/tfjs';
 import { describe, messageOf } from '../data/options';
 import './composite';
+import './webgpu';
+import { browserGpu, webgpuLoader } from './webgpu/loader';
 
 export const backendNames = ['auto', 'native', 'webgpu', 'tensorflow', 'wasm', 'webgl', 'cpu'] as const;
 export type BackendName = (typeof backendNames)[number];
@@ -17,6 +19,7 @@ export interface BackendLoader {
 /** How to get each backend that tfjs does not come with. An entry point adds those that its platform has. */
 export const backendLoaders: Partial<Record<Named, BackendLoader>> = {
   wasm: { load: () => import('@tensorflow/tfjs-backend-wasm') },
+  webgpu: webgpuLoader(browserGpu),
 };
 
 export interface BackendInfo {

@@ -1,10 +1,12 @@
 /** Runs one suite on every backend. */
+import { existsSync } from 'node:fs';
 import * as tf from '@tensorflow/tfjs';
-import { beforeAll, describe, it } from 'vitest';
+import { beforeAll, beforeEach, describe, it } from 'vitest';
 import { useBackend } from '../../src';
 import { messageOf } from '../../src/data/options';
 import { tiling } from '../../src/kernels/composite/register';
 import { loadAddon, supportedInstructionSets } from '../../src/kernels/native/addon';
+import { mayHaveGpu } from '../../src/kernels/webgpu/dawn';
 
 tf.env().set('PROD', true); // silences the stock cpu backend's advertisement
 
@@ -39,6 +41,36 @@ export function describeNative(name, body, instructionSet?) {
   });
 }
 
+/** Where Chromium and Chrome keep SwiftShader, a Vulkan driver that runs on the CPU. */
+const softwareDriver = ['/usr/lib/chromium', '/usr/lib64/chromium-browser', '/opt/google/chrome']
+  .map((folder) => `${folder}/vk_swiftshader_icd.json`)
+  .find(existsSync);
+if (softwareDriver && !mayHaveGpu()) process.env.VK_ICD_FILENAMES ??= softwareDriver;
+
+/**
+ * A suite on WebGPU, with tfjs's hand-off of small tensors to the CPU switched off so that the shaders really run.
+ * Without a GPU or SwiftShader it is skipped with a printed reason, except under CI.
+ */
+export function describeWebgpu(name, body) {
+  describe(name, () => {
+    if (!mayHaveGpu() && !process.env.VK_ICD_FILENAMES && !process.env.CI) {
+      const reason = 'there is no GPU; install chromium, or point VK_ICD_FILENAMES at a vk_swiftshader_icd.json';
+      process.stderr.write(`Skipping "${name}": ${reason}.\n`);
+      it.skip(reason, () => {});
+      return;
+    }
+    const start = async () => {
+      await useBackend('webgpu');
+      tf.env().set('WEBGPU_CPU_FORWARD', false);
+      tiling.elements = usualTile;
+    };
+    beforeAll(start);
+    // A shader error ends its device, and the next test should not fail for that.
+    beforeEach(start);
+    body('webgpu');
+  });
+}
+
 /**
  * Calls `body(backend)` inside a suite for each backend.
  * `LONGSPAN_TEST_BACKENDS=native,cpu` narrows the backends, and `LONGSPAN_SIMD` the instruction sets.
@@ -51,6 +83,10 @@ export function describeBackends(name, body, { everyInstructionSet = false } = {
       const repeat = everyInstructionSet && !process.env.LONGSPAN_SIMD && sets.length > 0;
       for (const set of repeat ? sets : [undefined])
         describeNative(`${name} on native${set ? ` (${set})` : ''}`, body, set);
+      continue;
+    }
+    if (backend === 'webgpu') {
+      describeWebgpu(`${name} on webgpu`, body);
       continue;
     }
     describe(`${name} on ${backend}`, () => {

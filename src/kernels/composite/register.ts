@@ -9,6 +9,7 @@ export function composite<I extends Inputs, A extends object, O extends Outputs>
   compute: (inputs: I, attrs: A) => O,
 ): void {
   for (const backendName of backends) {
+    if (tf.getKernel(kernel.name, backendName)) continue; // a form written for that backend came first
     tf.registerKernel({
       kernelName: kernel.name,
       backendName,

@@ -1,0 +1,220 @@
+/** The one place that touches the insides of tfjs's WebGPU backend. Our dispatches join its command stream. */
+import * as tf from '@tensorflow/tfjs';
+import type { WebGPUBackend } from '@tensorflow/tfjs-backend-webgpu';
+import { messageOf } from '../../data/options';
+import { assemble, type Binding, lanesOf, type Program, uniformsOf } from './program';
+
+/** The backend with the private members that we use, as they are in tfjs 4.22. */
+type Backend = Omit<WebGPUBackend, 'bufferManager'> & {
+  commandEncoder: GPUCommandEncoder;
+  computePassEncoder: GPUComputePassEncoder | null;
+  commandQueueOwnedIds: WeakSet<object>;
+  dispatchCountInPass: number;
+  uniformPendingDisposal: GPUBuffer[];
+  bufferManager: Pick<WebGPUBackend['bufferManager'], 'acquireBuffer' | 'numBytesUsed' | 'numBytesAllocated'> & {
+    freeBuffers: Map<string, GPUBuffer[]>;
+    numFreeBuffers: number;
+  };
+};
+
+const maxBindings = 8;
+const maxGroups = 65535;
+const errorFilters = ['validation', 'out-of-memory', 'internal'] as const;
+const mebibytes = (bytes: number) => `${Math.ceil(bytes / 2 ** 20)} MiB`;
+const attached = new WeakMap<object, Gpu>();
+
+export class Gpu {
+  /** The first thing that went wrong. WebGPU then skips whole batches of work, so no later result can be trusted. */
+  failure?: string;
+  private readonly pipelines = new Map<string, { pipeline: GPUComputePipeline; layout: GPUBindGroupLayout }>();
+  private checked: Promise<unknown> = Promise.resolve();
+  private peakBytes = 0;
+
+  static of(backend: unknown): Gpu {
+    const gpu = attached.get(backend as Backend) ?? new Gpu(backend as Backend);
+    attached.set(backend as Backend, gpu);
+    return gpu;
+  }
+
+  private constructor(private readonly backend: Backend) {
+    const { getBufferData, readSync, submitQueue, uploadToGPU, device } = backend;
+    device.lost.then(({ message }) => {
+      this.failure ??= `the device was lost (${message.trim()})`;
+    });
+    for (const filter of errorFilters) device.pushErrorScope(filter);
+
+    backend.getBufferData = async (buffer) => {
+      this.throwIfFailed();
+      const [data] = await Promise.allSettled([getBufferData.call(backend, buffer), this.collectErrors()]);
+      if (data.status === 'rejected') this.failure ??= `a read failed (${messageOf(data.reason)})`;
+      this.throwIfFailed();
+      return (data as PromiseFulfilledResult<ArrayBuffer>).value;
+    };
+    backend.readSync = (dataId) => {
+      const { values, resource } = backend.tensorMap.get(dataId);
+      if (!values && resource) {
+        this.throwIfFailed();
+        if (typeof OffscreenCanvas === 'undefined') {
+          throw new Error(
+            'A tensor on the webgpu backend cannot be read synchronously, or used on another backend, in Node. ' +
+              'Call `await tensor.data()` first.',
+          );
+        }
+      }
+      return readSync.call(backend, dataId);
+    };
+    backend.uploadToGPU = (dataId) => {
+      const { resource, shape } = backend.tensorMap.get(dataId);
+      if (resource) return;
+      this.checkSize(shape);
+      uploadToGPU.call(backend, dataId);
+    };
+    backend.submitQueue = () => {
+      this.peakBytes = Math.max(this.peakBytes, backend.bufferManager.numBytesUsed);
+      submitQueue.call(backend);
+      this.trimPool();
+    };
+  }
+
+  /** A tensor with arbitrary contents: an output or a scratch buffer. */
+  output(shape: number[], dtype: 'float32' | 'int32' | 'bool' = 'float32'): tf.Tensor {
+    const values = shape.includes(0) ? tf.util.getTypedArrayFromDType(dtype, 0) : undefined;
+    return tf.engine().makeTensorFromTensorInfo(this.backend.makeTensorInfo(shape, dtype, values));
+  }
+
+  /** A tensor of zeros, cleared on the device. */
+  zeros(shape: number[], dtype: 'float32' | 'int32' = 'float32'): tf.Tensor {
+    const tensor = this.output(shape, dtype);
+    if (tensor.size === 0) return tensor;
+    const buffer = this.bufferOf(tensor);
+    this.encoder().clearBuffer(buffer);
+    return tensor;
+  }
+
+  /** A tensor with the values of `x` that a program may write: its own memory if nothing else holds that, else a copy. */
+  reuse(x: tf.Tensor): tf.Tensor {
+    const { refCount, external } = this.backend.tensorMap.get(x.dataId);
+    if (x.size === 0 || (refCount === 1 && !external)) return tf.clone(x);
+    const copy = this.output(x.shape, x.dtype as 'float32');
+    const [source, destination] = [this.bufferOf(x), this.bufferOf(copy)];
+    this.encoder().copyBufferToBuffer(source, 0, destination, 0, 4 * x.size);
+    return copy;
+  }
+
+  run(program: Program): void {
+    this.throwIfFailed();
+    const groups = 'groups' in program ? program.groups : Math.ceil(program.threads / lanesOf(program));
+    if (groups === 0) return;
+    const { backend } = this;
+    const { source, bindings } = assemble(program);
+    const { pipeline, layout } = this.pipelines.get(source) ?? this.compile(program.name, source, bindings);
+
+    const data = uniformsOf(program);
+    const uniforms = this.borrow(data.byteLength, GPUBufferUsage.COPY_DST | GPUBufferUsage.UNIFORM);
+    backend.queue.writeBuffer(uniforms, 0, data);
+    const buffers = bindings.map(({ tensor, writable }) => {
+      // WebGPU cannot bind an empty buffer.
+      if (tensor.size === 0) return this.borrow(4, GPUBufferUsage.STORAGE);
+      const buffer = this.bufferOf(tensor);
+      // tfjs keeps what it last read, and would return that again.
+      if (writable) Object.assign(backend.tensorMap.get(tensor.dataId), { values: null });
+      return buffer;
+    });
+    const entries = [uniforms, ...buffers].map((buffer, binding) => ({ binding, resource: { buffer } }));
+
+    backend.ensureCommandEncoderReady();
+    backend.computePassEncoder ??= backend.commandEncoder.beginComputePass();
+    backend.computePassEncoder.setPipeline(pipeline);
+    backend.computePassEncoder.setBindGroup(
+      0,
+      backend.device.createBindGroup({ label: program.name, layout, entries }),
+    );
+    const rows = Math.ceil(groups / maxGroups);
+    backend.computePassEncoder.dispatchWorkgroups(Math.ceil(groups / rows), rows);
+    if (++backend.dispatchCountInPass >= tf.env().getNumber('WEBGPU_DEFERRED_SUBMIT_BATCH_SIZE')) {
+      backend.endComputePassEncoder();
+      backend.submitQueue();
+    }
+  }
+
+  private compile(label: string, code: string, bindings: Binding[]) {
+    if (bindings.length > maxBindings) {
+      throw new Error(`The WebGPU program ${label} binds ${bindings.length} tensors, but the limit is ${maxBindings}.`);
+    }
+    const { device } = this.backend;
+    const types = bindings.map(({ writable }): GPUBufferBindingType => (writable ? 'storage' : 'read-only-storage'));
+    // An automatic layout would leave out any binding that the code happens not to use.
+    const layout = device.createBindGroupLayout({
+      entries: ['uniform' as const, ...types].map((type, binding) => ({
+        binding,
+        visibility: GPUShaderStage.COMPUTE,
+        buffer: { type },
+      })),
+    });
+    const pipeline = device.createComputePipeline({
+      label,
+      layout: device.createPipelineLayout({ bindGroupLayouts: [layout] }),
+      compute: { module: device.createShaderModule({ label, code }), entryPoint: 'entryPoint' },
+    });
+    this.pipelines.set(code, { pipeline, layout });
+    return { pipeline, layout };
+  }
+
+  /** The tensor's buffer, uploaded if need be, and kept from reuse until the commands so far have been submitted. */
+  private bufferOf({ dataId }: tf.Tensor): GPUBuffer {
+    this.backend.uploadToGPU(dataId);
+    this.backend.commandQueueOwnedIds.add(dataId);
+    return this.backend.tensorMap.get(dataId).resource as GPUBuffer;
+  }
+
+  /** A buffer that goes back to the pool at the next submission. */
+  private borrow(bytes: number, usage: number): GPUBuffer {
+    const buffer = this.backend.bufferManager.acquireBuffer(bytes, usage);
+    this.backend.uniformPendingDisposal.push(buffer);
+    return buffer;
+  }
+
+  private encoder(): GPUCommandEncoder {
+    this.backend.ensureCommandEncoderReady();
+    this.backend.endComputePassEncoder();
+    return this.backend.commandEncoder;
+  }
+
+  private checkSize(shape: number[]): void {
+    const { maxStorageBufferBindingSize, maxBufferSize } = this.backend.device.limits;
+    const limit = Math.min(maxStorageBufferBindingSize, maxBufferSize);
+    const bytes = 4 * tf.util.sizeFromShape(shape);
+    if (bytes <= limit) return;
+    throw new Error(
+      `A tensor of shape [${shape.join(', ')}] takes ${mebibytes(bytes)}, but this GPU allows ${mebibytes(limit)} ` +
+        'for one. Use a smaller batch, length or model, or another backend.',
+    );
+  }
+
+  /** tfjs pools buffers by exact size and never frees one, so batches of varying length would fill the device. */
+  private trimPool(): void {
+    const pool = this.backend.bufferManager;
+    if (pool.numBytesAllocated - pool.numBytesUsed <= Math.max(2 ** 28, 2 * this.peakBytes)) return;
+    for (const buffers of pool.freeBuffers.values()) for (const buffer of buffers.splice(0)) buffer.destroy();
+    pool.numFreeBuffers = 0;
+    pool.numBytesAllocated = pool.numBytesUsed;
+  }
+
+  /** Resolves once every error so far is known. Unlike `uncapturederror` events, scopes are ordered with the work. */
+  private collectErrors(): Promise<unknown> {
+    const { device } = this.backend;
+    const scopes = errorFilters.map(() => device.popErrorScope());
+    for (const filter of errorFilters) device.pushErrorScope(filter);
+    this.checked = Promise.allSettled([this.checked, ...scopes]).then(async () => {
+      for (const error of await Promise.all(scopes)) this.failure ??= error?.message.trim();
+    });
+    return this.checked;
+  }
+
+  private throwIfFailed(): void {
+    if (this.failure === undefined) return;
+    throw new Error(
+      `WebGPU failed: ${this.failure}\nIts tensors are lost. Call useBackend('webgpu') to start again on a new device.`,
+    );
+  }
+}

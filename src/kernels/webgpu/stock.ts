@@ -1,0 +1,72 @@
+/** Stock kernels whose WebGPU form in tfjs 4.22 does not hold up in training. */
+import * as tf from '@tensorflow/tfjs';
+import type { Inputs } from '../kernel';
+import type { Gpu } from './gpu';
+import { asBits } from './program';
+import { webgpu } from './register';
+
+/** The stock form binds every term at once, which is past the limit from eight on. */
+function addN(inputs: Inputs, _: object, gpu: Gpu): tf.Tensor {
+  const [first, ...rest] = Object.values(inputs) as tf.Tensor[];
+  let sum = tf.clone(first);
+  for (let i = 0; i < rest.length; i += 6) {
+    const terms = [sum, ...rest.slice(i, i + 6)];
+    const out = gpu.output(sum.shape, sum.dtype as 'float32');
+    gpu.run({
+      name: 'addN',
+      read: Object.fromEntries(terms.map((term, j) => [`x${j}`, term])),
+      write: { out },
+      threads: out.size,
+      code: `fn main(i: i32) { out[i] = ${terms.map((_, j) => `x${j}[i]`).join(' + ')}; }`,
+    });
+    sum.dispose();
+    sum = out;
+  }
+  return sum;
+}
+
+/** The stock form compares with infinity, which a compiler may take to be always false. */
+function finite({ x }: { x: tf.Tensor }, _: object, gpu: Gpu): tf.Tensor {
+  const out = gpu.output(x.shape, 'bool');
+  gpu.run({
+    name: 'isFinite',
+    read: { x: asBits(x) },
+    write: { out },
+    threads: x.size,
+    code: 'fn main(i: i32) { out[i] = i32(isFiniteBits(x[i])); }',
+  });
+  return out;
+}
+
+/**
+ * sin(x + quarterTurns · π/2). WGSL's own is held only to 2⁻¹¹, and only between -π and π, which is too little for
+ * rotary angles. This takes off multiples of π/2 in three pieces, then sums the Taylor series.
+ */
+function sine(x: tf.Tensor, quarterTurns: number, gpu: Gpu): tf.Tensor {
+  const out = gpu.output(x.shape);
+  gpu.run({
+    name: 'sine',
+    read: { x },
+    write: { out },
+    ints: { quarterTurns },
+    threads: x.size,
+    code: `fn main(i: i32) {
+      let turns = round(f32(x[i]) * ${2 / Math.PI});
+      let r = fma(turns, -7.549789954891882e-8, fma(turns, -4.837512969970703e-4, fma(turns, -1.5703125, f32(x[i]))));
+      let s = r * r;
+      let odd = r * (1 - s / 6 * (1 - s / 20 * (1 - s / 42 * (1 - s / 72))));
+      let even = 1 - s / 2 * (1 - s / 12 * (1 - s / 30 * (1 - s / 56)));
+      let quadrant = i32(turns) + u.quarterTurns;
+      out[i] = select(odd, even, (quadrant & 1) != 0) * f32(1 - (quadrant & 2));
+    }`,
+  });
+  return out;
+}
+
+/** Call this once tfjs has registered its own. */
+export function replaceStockKernels(): void {
+  webgpu({ name: tf.AddN }, addN);
+  webgpu({ name: tf.IsFinite }, finite);
+  webgpu({ name: tf.Sin }, ({ x }: { x: tf.Tensor }, _, gpu) => sine(x, 0, gpu));
+  webgpu({ name: tf.Cos }, ({ x }: { x: tf.Tensor }, _, gpu) => sine(x, 1, gpu));
+}
