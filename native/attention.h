@@ -1,4 +1,4 @@
-// What the forward and backward passes of exact attention share.
+// What the forward and backward passes of exact attention share, over all keys or over listed runs of them.
 //
 // Scores are held transposed, [keys, queries], with a tile of queries along the vector lanes. Keys and values are then
 // read where they lie, softmax needs no sums across lanes, and only the queries are transposed, once per tile.
@@ -15,6 +15,12 @@ namespace longspan {
 constexpr Index kQueryTile = 64;  // also the stride of every transposed tile
 constexpr Index kKeyBlock = 96;
 
+// What IndexedAttention adds. src/kernels/definitions/indexed-attention.ts has the meanings.
+struct Listing {
+  const std::int32_t *runs = nullptr, *key_marks = nullptr, *query_ranges = nullptr;
+  Index heads = 0, group_size = 0, runs_each = 0, most_keys = 0, rules = 0, required = 0;
+};
+
 // The checked arguments. A "group" is one example's key head together with the query heads that share it.
 struct Attention {
   explicit Attention(const Args& args);
@@ -23,13 +29,21 @@ struct Attention {
   const float *q, *k, *v, *bias;
   const float scale;
   const Dropout dropout;
+  Listing listing;
   // A query at position p sees the keys at p - behind ... p + ahead.
   Index behind, ahead;
 
   Index groups() const { return batch * key_heads; }
   Index rows_per_group() const { return heads / key_heads * queries; }
-  Index query_position(Index group, Index i) const;
-  Index key_position(Index group, Index j) const;
+
+  Index query_position(Index group, Index i) const {
+    return query_positions_ ? query_positions_[group / key_heads * queries + i] : i + std::max<Index>(0, keys - queries);
+  }
+
+  // nullptr if each key's position is its slot.
+  const std::int32_t* key_positions(Index group) const {
+    return key_positions_ ? key_positions_ + (position_heads_ == 1 ? group / key_heads : group) * keys : nullptr;
+  }
 
   template <class Row>
   void for_each_padded_row(Index group, Row row) const {
@@ -44,40 +58,48 @@ struct Attention {
   Index position_heads_;
 };
 
-// Consecutive real keys, and the range of their positions.
+// Up to kKeyBlock real keys: consecutive ones, or scattered ones that were copied together.
 struct KeyBlock {
-  Index begin, size, lowest, highest;
+  Index begin, size;
+  Index lowest, highest;         // bounds on their positions
+  const Index* slots = nullptr;  // where scattered keys came from
+  const float *k = nullptr, *v = nullptr;
+  Index slot(Index j) const { return slots ? slots[begin + j] : begin + j; }
 };
 
 // One group with its padding left out.
 struct Group {
+  struct Tile {
+    Index begin, size;         // in `rows`
+    const std::int32_t* runs;  // its list of keys, if there is one
+  };
+
   Group(const Attention& attention, Index index);
-  Index tiles() const { return ceil_div(static_cast<Index>(rows.size()), kQueryTile); }
+  Index tiles() const { return static_cast<Index>(spans.size()); }
+  Index position(Index slot) const { return positions ? positions[slot] : slot; }
 
   const Index index;
   const float *k, *v, *bias;
+  const std::int32_t* positions;
   std::vector<Index> rows;  // real queries, as rows of q seen as [batch * heads * queries, dim]
-  std::vector<KeyBlock> blocks;
+  std::vector<Tile> spans;
+  std::vector<KeyBlock> blocks;  // all the keys, if there are no lists
 };
 
 // Up to kQueryTile queries of a group.
 class QueryTile {
  public:
+  // `scores` is [block.size, kQueryTile], with -infinity for hidden pairs. The visitor may overwrite it.
+  using Visit = std::function<void(const KeyBlock& block, float* scores)>;
+
   QueryTile(const Attention& attention, const Group& group, Index tile);
 
   const Index* const rows;
   const Index size, width;  // width is size rounded up to whole vectors
   const Scratch scaled;     // [size, dim]: the queries times the softmax scale
 
-  // Calls visit(begin, count, scores) for each block of keys of which some query sees any.
-  // `scores` is [count, kQueryTile], with -infinity for hidden pairs. The visitor may overwrite it.
-  template <class Visit>
-  void for_each_block(Visit visit) const {
-    const Scratch scores(kKeyBlock * kQueryTile);
-    for (KeyBlock block : group_.blocks) {
-      if (score(block, scores)) visit(block.begin, block.size, static_cast<float*>(scores));
-    }
-  }
+  // Visits each block of keys that is in reach of some query.
+  void for_each_block(const Visit& visit) const;
 
   Vec dropout_factor(Dropout::Key key, Index lane) const {
     return attention_.dropout.factor(key, load(first_ + lane), load(second_ + lane), load(offset_ + lane));
@@ -91,11 +113,17 @@ class QueryTile {
   void scatter(const float* transposed, Index n, const float* factors, float* to) const;
 
  private:
-  bool score(KeyBlock& block, float* scores) const;
+  bool in_reach(Index position) const {
+    return position >= 0 && position >= lowest_ - attention_.behind && position <= highest_ + attention_.ahead;
+  }
+  void for_each_listed_block(const Visit& visit, float* scores) const;
+  void score(KeyBlock block, const Visit& visit, float* scores) const;
+  void apply_rules(const KeyBlock& block, float* scores) const;
 
   const Attention& attention_;
   const Group& group_;
-  const Scratch transposed_;
+  const std::int32_t* const runs_;
+  const Scratch transposed_, ranges_;  // ranges_ is [rules, 2, kQueryTile]
   Index lowest_, highest_;
   float positions_[kQueryTile] = {}, first_[kQueryTile] = {}, second_[kQueryTile] = {}, offset_[kQueryTile] = {};
 };

@@ -15,7 +15,15 @@ struct KeyGradients {
   float *k, *v, *bias;
 };
 
-void differentiate(const Attention& a, const Group& group, const QueryTile& tile, const RowArrays& arrays, KeyGradients d) {
+// The block's rows of `to` += pairs [block.size, queries] times by_query [queries, n]
+void add_to_keys(const KeyBlock& block, const float* pairs, Index queries, const float* by_query, Index n, float* to) {
+  if (!block.slots) return multiply_add(block.size, n, queries, {pairs, kQueryTile}, {by_query, n}, to + block.begin * n, n);
+  const Scratch sums(kKeyBlock * n);
+  multiply(block.size, n, queries, {pairs, kQueryTile}, {by_query, n}, sums, n);
+  for (Index j = 0; j < block.size; j++) add_scaled(to + block.slot(j) * n, sums + j * n, 1, n);
+}
+
+void differentiate(const Attention& a, const QueryTile& tile, const RowArrays& arrays, KeyGradients d) {
   const Index dim = a.dim, value_dim = a.value_dim;
   const Scratch d_out(kQueryTile * value_dim), d_out_transposed(value_dim * kQueryTile);
   const Scratch dq(dim * kQueryTile), d_scores(kKeyBlock * kQueryTile);
@@ -27,12 +35,13 @@ void differentiate(const Attention& a, const Group& group, const QueryTile& tile
   }
   fill(dq, dim * kQueryTile);
 
-  tile.for_each_block([&](Index begin, Index count, float* weights) {
-    multiply(count, tile.width, value_dim, {group.v + begin * value_dim, value_dim}, {d_out_transposed, kQueryTile}, d_scores,
+  tile.for_each_block([&](const KeyBlock& block, float* weights) {
+    const Index count = block.size;
+    multiply(count, tile.width, value_dim, {block.v, value_dim}, {d_out_transposed, kQueryTile}, d_scores,
              kQueryTile);
     const bool dropping = a.dropout.active();
     for (Index j = 0; j < count; j++) {
-      const Dropout::Key key = dropping ? a.dropout.column(begin + j) : Dropout::Key{};
+      const Dropout::Key key = dropping ? a.dropout.column(block.slot(j)) : Dropout::Key{};
       float *weight_row = weights + j * kQueryTile, *d_row = d_scores + j * kQueryTile;
       Vec total = splat(0);
       for (Index i = 0; i < tile.width; i += kLanes) {
@@ -42,11 +51,11 @@ void differentiate(const Attention& a, const Group& group, const QueryTile& tile
         store(weight_row + i, kept), store(d_row + i, d_score);
         total = total + d_score;
       }
-      if (d.bias) d.bias[begin + j] += sum(total);
+      if (d.bias) d.bias[block.slot(j)] += sum(total);
     }
-    multiply_add(count, value_dim, tile.size, {weights, kQueryTile}, {d_out, value_dim}, d.v + begin * value_dim, value_dim);
-    multiply_add(count, dim, tile.size, {d_scores, kQueryTile}, {tile.scaled, dim}, d.k + begin * dim, dim);
-    multiply_add(dim, tile.width, count, {group.k + begin * dim, 1, dim}, {d_scores, kQueryTile}, dq, kQueryTile);
+    add_to_keys(block, weights, tile.size, d_out, value_dim, d.v);
+    add_to_keys(block, d_scores, tile.size, tile.scaled, dim, d.k);
+    multiply_add(dim, tile.width, count, {block.k, 1, dim}, {d_scores, kQueryTile}, dq, kQueryTile);
   });
 
   float factors[kQueryTile];
@@ -80,7 +89,7 @@ LONGSPAN_KERNEL(attentionGrad) {
     fill(d.k, a.keys * a.dim), fill(d.v, a.keys * a.value_dim);
     if (d.bias) fill(d.bias, a.keys);
     if (part == 0) a.for_each_padded_row(group.index, [&](Index row) { fill(arrays.dq + row * a.dim, a.dim); });
-    for (Index tile = part; tile < group.tiles(); tile += parts) differentiate(a, group, QueryTile(a, group, tile), arrays, d);
+    for (Index tile = part; tile < group.tiles(); tile += parts) differentiate(a, QueryTile(a, group, tile), arrays, d);
   });
   for (Index part = 1; part < parts; part++) {
     const KeyGradients more = of_part(part);

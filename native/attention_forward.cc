@@ -4,14 +4,15 @@
 namespace longspan {
 namespace {
 
-void attend(const Attention& a, const Group& group, const QueryTile& tile, float* out, float* lse) {
+void attend(const Attention& a, const QueryTile& tile, float* out, float* lse) {
   const Scratch mixed(a.value_dim * kQueryTile);  // the output so far, transposed and not yet normalised
   float peak[kQueryTile], total[kQueryTile];
   fill(mixed, a.value_dim * kQueryTile);
   fill(peak, kQueryTile, std::numeric_limits<float>::lowest());  // finite, so that hidden scores minus it are not NaN
   fill(total, kQueryTile);
 
-  tile.for_each_block([&](Index begin, Index count, float* scores) {
+  tile.for_each_block([&](const KeyBlock& block, float* scores) {
+    const Index count = block.size;
     for (Index i = 0; i < tile.width; i += kLanes) {
       float* column = scores + i;
       Vec even = load(peak + i), odd = load(column + (count - 1) * kQueryTile);
@@ -30,11 +31,11 @@ void attend(const Attention& a, const Group& group, const QueryTile& tile, float
       for (Index d = 0; d < a.value_dim; d++) store(mixed + d * kQueryTile + i, load(mixed + d * kQueryTile + i) * shrink);
     }
     for (Index j = 0; a.dropout.active() && j < count; j++) {
-      const Dropout::Key key = a.dropout.column(begin + j);
+      const Dropout::Key key = a.dropout.column(block.slot(j));
       float* row = scores + j * kQueryTile;
       for (Index i = 0; i < tile.width; i += kLanes) store(row + i, load(row + i) * tile.dropout_factor(key, i));
     }
-    multiply_add(a.value_dim, tile.width, count, {group.v + begin * a.value_dim, 1, a.value_dim}, {scores, kQueryTile}, mixed,
+    multiply_add(a.value_dim, tile.width, count, {block.v, 1, a.value_dim}, {scores, kQueryTile}, mixed,
                  kQueryTile);
   });
 
@@ -57,13 +58,14 @@ LONGSPAN_KERNEL(attention) {
     if (part == 0) {
       a.for_each_padded_row(group.index, [&](Index row) { fill(out + row * a.value_dim, a.value_dim), lse[row] = -kInfinity; });
     }
-    for (Index tile = part; tile < group.tiles(); tile += parts) attend(a, group, QueryTile(a, group, tile), out, lse);
+    for (Index tile = part; tile < group.tiles(); tile += parts) attend(a, QueryTile(a, group, tile), out, lse);
   });
 }
 
 // For each key of each key head: the sum and the largest of the attention weights it receives.
 LONGSPAN_KERNEL(attentionColumns) {
   const Attention a(args);
+  require(!a.listing.runs, "runs of keys are not supported");
   const float* lse = args.floats("lse", {a.batch, a.heads, a.queries});
   float* sums = args.floats("sums", {a.batch, a.key_heads, a.keys});
   float* peaks = args.floats("peaks", {a.batch, a.key_heads, a.keys});
@@ -74,15 +76,15 @@ LONGSPAN_KERNEL(attentionColumns) {
       const QueryTile tile(a, group, t);
       float shift[kQueryTile];
       tile.gather_lse(lse, shift);
-      tile.for_each_block([&](Index begin, Index count, const float* scores) {
-        for (Index j = 0; j < count; j++) {
+      tile.for_each_block([&](const KeyBlock& block, const float* scores) {
+        for (Index j = 0; j < block.size; j++) {
           Vec total = splat(0), top = splat(0);
           for (Index i = 0; i < tile.width; i += kLanes) {
             const Vec weight = exp(load(scores + j * kQueryTile + i) - load(shift + i));
             total = total + weight, top = max(top, weight);
           }
-          group_sums[begin + j] += sum(total);
-          group_peaks[begin + j] = std::max(group_peaks[begin + j], largest(top));
+          group_sums[block.slot(j)] += sum(total);
+          group_peaks[block.slot(j)] = std::max(group_peaks[block.slot(j)], largest(top));
         }
       });
     }

@@ -34,7 +34,7 @@ export interface Attended {
   lse: tf.Tensor3D;
 }
 
-function checkInputs({ q, k, v, bias, queryPositions, keyPositions }: AttentionInputs): Shapes {
+export function checkInputs({ q, k, v, bias, queryPositions, keyPositions }: AttentionInputs): Shapes {
   const shapes = new Shapes('attention')
     .check('q', q, ['batch', 'heads', 'queries', 'headDim'])
     .check('k', k, ['batch', 'keyHeads', 'keys', 'headDim'])
@@ -48,11 +48,12 @@ function checkInputs({ q, k, v, bias, queryPositions, keyPositions }: AttentionI
   return shapes;
 }
 
-function attrsOf(
+/** The kernel's attributes, for checked inputs. */
+export function attrsOf(
   inputs: AttentionInputs,
   { causal = false, window = 0, scale, dropout = 0, seed = 0 }: AttendSettings,
 ) {
-  const { headDim } = checkInputs(inputs).sizes;
+  const [, , , headDim] = inputs.q.shape;
   return {
     causal,
     window: Math.min(window, 2 ** 24),
@@ -64,6 +65,7 @@ function attrsOf(
 
 /** Exact attention masked by positions, with its log-sum-exp. Both results are differentiable. */
 export function attend(inputs: AttentionInputs, settings: AttendSettings): Attended {
+  checkInputs(inputs);
   const [out, lse] = FusedAttention.run(inputs, attrsOf(inputs, settings));
   return { out: out as tf.Tensor4D, lse: lse as tf.Tensor3D };
 }
@@ -77,6 +79,7 @@ export function attentionColumns(
   lse: tf.Tensor,
   settings: AttendSettings,
 ): { sums: tf.Tensor3D; peaks: tf.Tensor3D } {
+  checkInputs(inputs).check('lse', lse, ['batch', 'heads', 'queries']);
   const attrs = attrsOf(inputs, { ...settings, dropout: 0 });
   const { v: _, ...scoring } = inputs;
   const [sums, peaks] = withoutGradient(() => AttentionColumns.run({ ...scoring, lse }, attrs));

@@ -1,27 +1,53 @@
-import { AttentionColumns, FusedAttention, FusedAttentionGrad, type ScoreInputs } from '../definitions/attention';
-import { native } from './register';
+/** One addon function serves both attention kernels: it reads runs of keys if there are any. */
+import type * as tf from '@tensorflow/tfjs';
+import {
+  AttentionColumns,
+  type AttentionInputs,
+  FusedAttention,
+  FusedAttentionGrad,
+  type ScoreInputs,
+} from '../definitions/attention';
+import { IndexedAttention, IndexedAttentionGrad, type IndexedInputs } from '../definitions/indexed-attention';
+import type { NativeBackend } from './backend';
+import { native, type Output } from './register';
 
-function sizesOf({ q, k, keyPositions }: ScoreInputs, valueDim = 0) {
+export function sizesOf({ q, k, v, keyPositions, runs, keyMarks }: ScoreInputs & Partial<IndexedInputs>) {
   const [batch, heads, queries, dim] = q.shape;
   const [, keyHeads, keys] = k.shape;
-  return { batch, heads, queries, dim, keyHeads, keys, valueDim, positionHeads: keyPositions?.shape[1] ?? 1 };
+  const listing = runs && { runHeads: runs.shape[1], runsEach: runs.shape[3], rules: keyMarks?.shape[2] ?? 0 };
+  return {
+    batch,
+    heads,
+    queries,
+    dim,
+    keyHeads,
+    keys,
+    valueDim: v?.shape[3] ?? 0,
+    positionHeads: keyPositions?.shape[1] ?? 1,
+    ...listing,
+  };
 }
 
-native(FusedAttention, (inputs, attrs, backend, output) => {
-  const sizes = sizesOf(inputs, inputs.v.shape[3]);
+function forward(inputs: AttentionInputs, attrs: object, backend: NativeBackend, output: Output): tf.TensorInfo[] {
+  const sizes = sizesOf(inputs);
   const rows = inputs.q.shape.slice(0, 3);
   const [out, lse] = [output([...rows, sizes.valueDim]), output(rows)];
   backend.call('attention', { ...inputs, ...attrs, ...sizes, out, lse });
   return [out, lse];
-});
+}
 
-native(FusedAttentionGrad, (inputs, attrs, backend, output) => {
+function backward(inputs: AttentionInputs, attrs: object, backend: NativeBackend, output: Output): tf.TensorInfo[] {
   const { q, k, v, bias } = inputs;
   const gradients = [q, k, v, ...(bias ? [bias] : [])].map(({ shape }) => output(shape));
   const [dq, dk, dv, dBias] = gradients;
-  backend.call('attentionGrad', { ...inputs, ...attrs, ...sizesOf(inputs, v.shape[3]), dq, dk, dv, dBias });
+  backend.call('attentionGrad', { ...inputs, ...attrs, ...sizesOf(inputs), dq, dk, dv, dBias });
   return gradients;
-});
+}
+
+native(FusedAttention, forward);
+native(FusedAttentionGrad, backward);
+native(IndexedAttention, forward);
+native(IndexedAttentionGrad, backward);
 
 native(AttentionColumns, (inputs, attrs, backend, output) => {
   const shape = inputs.k.shape.slice(0, 3);

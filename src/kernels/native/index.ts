@@ -4,10 +4,14 @@ import { kernelNames } from '../kernel';
 import { NativeBackend } from './backend';
 import { nativeForms } from './register';
 import './attention';
+import './lisa';
 import './rows';
+import './sada';
+import './selection';
 import './stock-layout';
 import './stock-math';
 import './training-step';
+import './tree';
 
 export function registerNativeBackend(): void {
   if (tf.findBackendFactory('native')) return;
