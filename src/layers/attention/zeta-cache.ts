@@ -1,0 +1,117 @@
+/** What ZETA remembers while decoding. Each sequence has its own store, since each ends its chunks at its own time. */
+import * as tf from '@tensorflow/tfjs';
+import { runningMean } from '../../ops/cauchy';
+import { writeSlots } from '../../ops/rows';
+import { type SortedKeys, sortKeys, zOrderCodes } from '../../ops/z-order';
+import type { LayerState } from '../pass';
+
+const growthBlock = 64;
+
+const tokens = (x: tf.Tensor, from: number, to: number) => tf.slice(x, [0, 0, from], [-1, -1, to - from]);
+const share = (x: tf.Tensor) => tf.keep(tf.clone(x));
+
+/** One sequence's past. The tensors that it lends are valid until its next change. */
+export class History {
+  length = 0;
+  /** Keys and values, [1, keyHeads, capacity, dim], each token at its position */
+  stores: tf.Tensor[] = [];
+  /** The sums of the keys and of the values, [1, keyHeads, 1, dim] */
+  private sums: tf.Tensor[] = [];
+  /** The keys of finished chunks */
+  private list?: SortedKeys;
+
+  get bytes(): number {
+    return this.tensors().reduce((sum, { size }) => sum + 4 * size, 0);
+  }
+
+  /** Takes new keys and values, [1, keyHeads, count, dim], and gives the mean of each up to every new token. */
+  append(parts: tf.Tensor[]): tf.Tensor[] {
+    const { length: first, stores, sums } = this;
+    const [, , count] = parts[0].shape;
+    this.length += count;
+    this.stores = parts.map((part, i) => tf.keep(writeSlots(this.withRoom(stores[i], part), part, first)));
+    const counts = Float32Array.from({ length: count }, (_, i) => i + 1);
+    const [added, all] = [counts, counts.map((n) => first + n)].map((values) => tf.tensor2d(values, [count, 1]));
+    const totals = parts.map((part, i) => tf.add(tf.mul(runningMean(part), added), sums[i] ?? 0));
+    this.sums = totals.map((total) => tf.keep(tokens(total, count - 1, count)));
+    tf.dispose(sums);
+    return totals.map((total) => tf.div(total, all));
+  }
+
+  /** The first `count` keys, sorted. Only those that are not yet listed are coded and merged. */
+  sorted(count: number, keyDim: number): SortedKeys {
+    const { list, listed } = this;
+    if (list && count <= listed) return list;
+    const { codes, order } = sortKeys(zOrderCodes(tokens(this.stores[0], listed, count), keyDim), list);
+    this.list = { codes: tf.keep(codes), order: tf.keep(order) };
+    tf.dispose(list);
+    return this.list;
+  }
+
+  truncate(length: number): void {
+    if (length >= this.length) return;
+    this.length = length;
+    tf.dispose(this.sums);
+    this.sums = length ? this.stores.map((x) => tf.keep(tf.tidy(() => tf.sum(tokens(x, 0, length), 2, true)))) : [];
+    if (length < this.listed) {
+      tf.dispose(this.list);
+      this.list = undefined;
+    }
+  }
+
+  /** The copy shares memory with this until either writes. */
+  fork(): History {
+    const { length, stores, sums, list } = this;
+    return Object.assign(new History(), {
+      length,
+      stores: stores.map(share),
+      sums: sums.map(share),
+      list: list && { codes: share(list.codes), order: share(list.order) },
+    });
+  }
+
+  dispose(): void {
+    tf.dispose(this.tensors());
+  }
+
+  private get listed(): number {
+    return this.list?.order.shape[2] ?? 0;
+  }
+
+  private tensors(): tf.Tensor[] {
+    return [...this.stores, ...this.sums, ...Object.values(this.list ?? {})] as tf.Tensor[];
+  }
+
+  /** `store`, or a larger one in its place, with room for `length` tokens. */
+  private withRoom(store: tf.Tensor | undefined, part: tf.Tensor): tf.Tensor {
+    const [, heads, , dim] = part.shape as number[];
+    const capacity = store?.shape[2] ?? 0;
+    if (store && this.length <= capacity) return store;
+    const wanted = Math.ceil(Math.max(this.length, 1.5 * capacity) / growthBlock) * growthBlock;
+    const larger = tf.fill([1, heads, wanted, dim], 0);
+    if (!store) return larger;
+    const filled = writeSlots(larger, store, 0);
+    store.dispose();
+    return filled;
+  }
+}
+
+export class ZETACache implements LayerState {
+  constructor(readonly histories: History[]) {}
+
+  get bytes(): number {
+    return this.histories.reduce((sum, history) => sum + history.bytes, 0);
+  }
+
+  fork(sequences: readonly number[]): ZETACache {
+    return new ZETACache(sequences.map((i) => this.histories[i].fork()));
+  }
+
+  truncate(lengths: readonly number[]): void {
+    for (const [i, history] of this.histories.entries()) history.truncate(lengths[i]);
+  }
+
+  dispose(): void {
+    for (const history of this.histories) history.dispose();
+  }
+}

@@ -1,0 +1,56 @@
+import * as v from 'valibot';
+import { flag, integer, oneOf, type Parsed } from '../../data/options';
+import { codeBits } from '../../ops/z-order';
+
+const scores = ['cauchy', 'negative-euclidean', 'inverse-euclidean', 'normalised-dot', 'dot'] as const;
+
+export interface ZETAOptions {
+  type: 'zeta';
+  /** 'paper' sets `currentChunk: false` and `chunkSize: 64`. Options given beside it win. */
+  preset?: 'default' | 'paper';
+  /** The width of each head's queries and keys, d_K. Default 3. */
+  keyDim?: number;
+  /** How queries and keys are made: by one linear layer (the default) or by two. */
+  projection?: 'linear' | 'mlp';
+  /** The keys that the search finds for each query, k. Default 32. */
+  neighbours?: number;
+  /** A causal query searches the chunks before its own, which have this many tokens each. Default 32. */
+  chunkSize?: number;
+  /** Whether a query also sees its own chunk, up to itself if causal. The paper's does not. Default true. */
+  currentChunk?: boolean;
+  /** Whether a query also sees the mean of the keys and values so far. Default true. */
+  meanToken?: boolean;
+  /** Default 'cauchy'. */
+  score?: (typeof scores)[number];
+  /** False sees every key, in time that grows with length squared: dense attention with a small d_K. Default true. */
+  search?: boolean;
+  /** With rotary positions, the pairs of turned channels that are scored beside the `keyDim` searched ones. Default 2. */
+  rotaryPairs?: number;
+}
+
+export const zetaEntries = {
+  preset: v.optional(oneOf(['default', 'paper']), 'default'),
+  keyDim: v.optional(v.pipe(integer(), v.maxValue(codeBits, `at most ${codeBits}, the bits of a code`)), 3),
+  projection: v.optional(oneOf(['linear', 'mlp']), 'linear'),
+  neighbours: v.optional(integer(), 32),
+  chunkSize: v.optional(v.pipe(integer(), v.maxValue(2 ** 24, 'at most 2^24'))),
+  currentChunk: v.optional(flag()),
+  meanToken: v.optional(flag(), true),
+  score: v.optional(oneOf(scores), 'cauchy'),
+  search: v.optional(flag(), true),
+  rotaryPairs: v.optional(integer(), 2),
+};
+
+/** Saved models name their preset, so these values must never change. */
+const presets = {
+  default: { chunkSize: 32, currentChunk: true },
+  paper: { chunkSize: 64, currentChunk: false },
+};
+
+export type ZETASettings = Required<Omit<ZETAOptions, 'type'>>;
+
+export function zetaSettings(options: Parsed<typeof zetaEntries>): ZETASettings {
+  const preset = presets[options.preset];
+  const { chunkSize = preset.chunkSize, currentChunk = preset.currentChunk } = options;
+  return { ...options, chunkSize, currentChunk };
+}
