@@ -1,6 +1,7 @@
 /** Registers the composite form of every kernel. */
 import './adamw';
 import './attention';
+import './cauchy';
 import './cross-entropy';
 import './dropout';
 import './indexed-attention';
@@ -14,3 +15,4 @@ import './selection';
 import './tree';
 import './tree-means';
 import './wasm-gaps';
+import './z-order';

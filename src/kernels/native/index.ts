@@ -12,6 +12,7 @@ import './stock-layout';
 import './stock-math';
 import './training-step';
 import './tree';
+import './zeta';
 
 export function registerNativeBackend(): void {
   if (tf.findBackendFactory('native')) return;

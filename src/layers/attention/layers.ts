@@ -14,11 +14,41 @@ export class DenseAttention extends AttentionLayer {
   }
 }
 
-const classes = { dense: DenseAttention } satisfies Record<AttentionName, unknown>;
+/** Linear-time attention over histograms of codewords. */
+export class LISAAttention extends AttentionLayer {
+  static readonly className = 'LISAAttention';
+  constructor(options: OptionsOf<'lisa'>) {
+    super('lisa', options);
+  }
+}
+
+/** Attention within the leaves of learned decision trees, or over the means along their paths. */
+export class TreeformerAttention extends AttentionLayer {
+  static readonly className = 'TreeformerAttention';
+  constructor(options: OptionsOf<'treeformer'>) {
+    super('treeformer', options);
+  }
+}
+
+/** Attention to each query's nearest keys, found along a Z-order curve. */
+export class ZETAAttention extends AttentionLayer {
+  static readonly className = 'ZETAAttention';
+  constructor(options: OptionsOf<'zeta'>) {
+    super('zeta', options);
+  }
+}
+
+const classes = {
+  dense: DenseAttention,
+  lisa: LISAAttention,
+  treeformer: TreeformerAttention,
+  zeta: ZETAAttention,
+} satisfies Record<AttentionName, unknown>;
 for (const layerClass of Object.values(classes)) tf.serialization.registerClass(layerClass);
 
 /** An attention layer of any type. `attentionTypes` lists them. */
 export function createAttention(options: AttentionLayerOptions & AttentionConfig): AttentionLayer {
   const { type } = resolveAttention(options?.type, options?.causal === true);
-  return new classes[type](options);
+  // Types give one option name different values, so the compiler cannot pair the class with its options.
+  return new classes[type](options as never);
 }

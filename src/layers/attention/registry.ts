@@ -2,13 +2,18 @@
 import { describe, parseOptions } from '../../data/options';
 import type { Parameters } from '../parameters';
 import { type DenseOptions, dense } from './dense';
+import { lisa } from './lisa';
+import type { LISAOptions } from './lisa/options';
+import { type TreeformerOptions, treeformer } from './treeformer';
 import type { Attention, AttentionSupport, AttentionType, Host } from './types';
+import { zeta } from './zeta';
+import type { ZETAOptions } from './zeta-options';
 
 /** An attention type with its own options. */
-export type AttentionConfig = DenseOptions;
+export type AttentionConfig = DenseOptions | LISAOptions | TreeformerOptions | ZETAOptions;
 export type AttentionName = AttentionConfig['type'];
 
-const registry: Record<AttentionName, AttentionType> = { dense };
+const registry: Record<AttentionName, AttentionType> = { dense, lisa, treeformer, zeta };
 
 /** What each attention type supports. */
 export const attentionTypes = Object.freeze(

@@ -7,7 +7,7 @@ const scores = ['cauchy', 'negative-euclidean', 'inverse-euclidean', 'normalised
 export interface ZETAOptions {
   type: 'zeta';
   /** 'paper' sets `currentChunk: false` and `chunkSize: 64`. Options given beside it win. */
-  preset?: 'default' | 'paper';
+  preset?: 'paper';
   /** The width of each head's queries and keys, d_K. Default 3. */
   keyDim?: number;
   /** How queries and keys are made: by one linear layer (the default) or by two. */
@@ -29,7 +29,7 @@ export interface ZETAOptions {
 }
 
 export const zetaEntries = {
-  preset: v.optional(oneOf(['default', 'paper']), 'default'),
+  preset: v.optional(oneOf(['paper'])),
   keyDim: v.optional(v.pipe(integer(), v.maxValue(codeBits, `at most ${codeBits}, the bits of a code`)), 3),
   projection: v.optional(oneOf(['linear', 'mlp']), 'linear'),
   neighbours: v.optional(integer(), 32),
@@ -41,16 +41,16 @@ export const zetaEntries = {
   rotaryPairs: v.optional(integer(), 2),
 };
 
-/** Saved models name their preset, so these values must never change. */
+/** A saved model records only its preset and the options given, so these values must never change. */
 const presets = {
   default: { chunkSize: 32, currentChunk: true },
   paper: { chunkSize: 64, currentChunk: false },
 };
 
-export type ZETASettings = Required<Omit<ZETAOptions, 'type'>>;
+export type ZETASettings = Required<Omit<ZETAOptions, 'type' | 'preset'>>;
 
 export function zetaSettings(options: Parsed<typeof zetaEntries>): ZETASettings {
-  const preset = presets[options.preset];
+  const preset = presets[options.preset ?? 'default'];
   const { chunkSize = preset.chunkSize, currentChunk = preset.currentChunk } = options;
   return { ...options, chunkSize, currentChunk };
 }
