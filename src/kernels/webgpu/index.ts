@@ -6,6 +6,8 @@ import './cauchy';
 import './cross-entropy';
 import './dropout';
 import './linear';
+import './lisa-attention';
+import './lisa-quantize';
 import './norm';
 import './rotary';
 import './rows';
