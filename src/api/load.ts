@@ -41,6 +41,8 @@ const entries = {
 };
 
 function construct({ kind, options, files, metadata }: Checkpoint, weights: Weights): AnyModel {
+  if ('base' in options)
+    throw new Error(`The checkpoint holds adapters without their model. Open it with ${kind}.load(folder, base).`);
   if (!Object.hasOwn(classes, kind))
     throw new Error(`The checkpoint holds a ${describe(kind)}, which this longspan does not know. Upgrade longspan.`);
   const { 'items.json': items, 'tokenizer.json': tokenizer, 'tokenizer_config.json': tokenizerConfig } = files;
