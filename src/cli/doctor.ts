@@ -52,6 +52,7 @@ async function examine(backend: BackendName): Promise<Finding> {
 export async function doctor(version: string, flags: OutputFlags): Promise<void> {
   const versions = { longspan: version, tfjs: tf.version_core, node: process.versions.node };
   const platform = `${process.platform}-${process.arch}`;
+  tf.enableProdMode(); // or trying the cpu backend prints an advertisement for tfjs-node
   const backends: Finding[] = [];
   for (const name of backendNames) if (name !== 'auto') backends.push(await examine(name));
   const chosen = await useBackend('auto');

@@ -13,7 +13,8 @@ interface GenerateFlags extends RunningFlags {
   encoding?: string;
 }
 
-const keys = Object.keys(generateEntries).filter((key) => key !== 'signal');
+/** Those whose values can be written as JSON. */
+const keys = Object.keys(generateEntries).filter((key) => !['signal', 'context'].includes(key));
 
 export async function generate(folder: string, flags: GenerateFlags): Promise<void> {
   const { promptFile, encoding, json } = flags;

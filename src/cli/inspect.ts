@@ -3,12 +3,14 @@ import type { DataFlags, OutputFlags } from './flags';
 import { describeSize, noteReading, readLog, sizeOf } from './log';
 import { report } from './output';
 
+/** Undefined too for counters and spreadsheet day numbers, which give an order but no dates. */
 function timeRange(data: Interactions): { first: string; last: string } | undefined {
   if (!data.hasTimes) return undefined;
   let [first, last] = [Infinity, -Infinity];
   for (let user = 0; user < data.users.size; user++) {
     for (const time of data.times(user) ?? []) [first, last] = [Math.min(first, time), Math.max(last, time)];
   }
+  if (last < Date.UTC(1971, 0)) return undefined;
   return { first: new Date(first).toJSON(), last: new Date(last).toJSON() };
 }
 
@@ -23,10 +25,11 @@ export async function inspect(file: string, flags: DataFlags & OutputFlags): Pro
   const times = timeRange(data);
   const titles = data.items.ids.filter((_, index) => data.items.titleOf(index) !== undefined).length;
   const { dropped } = data;
+  const undated = data.hasTimes ? 'numbers that give only an order' : "none, so the file's order is used";
   report(flags, { ...sizeOf(data), length, times, titles, dropped, filtered: filtered && sizeOf(filtered) }, [
     describeSize(data),
     `history length: min ${length.min}, median ${length.median}, max ${length.max}`,
-    `times: ${times ? `${times.first} to ${times.last}` : "none, so the file's order is used"}`,
+    `times: ${times ? `${times.first} to ${times.last}` : undated}`,
     `items with titles: ${titles}`,
     ...(filtered ? [`after filters: ${describeSize(filtered)}`] : []),
   ]);

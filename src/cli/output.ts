@@ -42,7 +42,7 @@ function inFlagTerms(message: string): string {
     .replace(/such as \{ (\w+: \d(?:, \w+: \d)+) \}/, (_, roles: string) => {
       return `such as ${roles.replaceAll(': ', '=').replaceAll(' ', '')}`;
     })
-    .replace(/\blearningRate\b/g, '--learning-rate');
+    .replace(/(?<=\b(?:a|lower) )learningRate\b/g, '--learning-rate');
 }
 
 const fail = (message: string) => note(`error: ${message.trim().replace(/\s*\n\s*/g, ' ')}`);

@@ -6,8 +6,8 @@ import { note, print, quoted, run } from './output';
 import { recordOf } from './record';
 
 /** The synthetic log is simple, so a small model learns it in seconds, on the wasm backend too. */
-const demonstration = { dim: 32, layers: 1, maxLength: 60, batchSize: 32, learningRate: 0.01 };
-const epochs = { synthetic: 6, file: 20 };
+const demonstration = { dim: 32, layers: 1, maxLength: 16, dropout: 0, batchSize: 32, learningRate: 0.01 };
+const epochs = { synthetic: 4, file: 20 };
 
 async function start(file: string | undefined, given: TrainFlags): Promise<void> {
   const { trainModel } = await import('./train.js');
