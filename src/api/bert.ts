@@ -112,9 +112,7 @@ export class BERT extends TextModel {
       tf.tidy(() => tf.softmax(logitsOf(this.network.predict(gatherRows(this.hiddenStates(ids), rows))))),
     );
     return Array.from(rows, (_, i) => {
-      const probabilities = all
-        .subarray(i * this.vocabularySize)
-        .subarray(0, this.tokenizer?.size ?? this.vocabularySize);
+      const probabilities = all.subarray(i * this.vocabularySize).subarray(0, this.usableTokens);
       return topIndices(probabilities, k).map((id) => ({
         id,
         text: this.tokenizer?.decode([id], { special: true }) ?? '',

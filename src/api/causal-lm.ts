@@ -1,10 +1,20 @@
 import * as tf from '@tensorflow/tfjs';
 import * as v from 'valibot';
-import { abortSignal, between, describe, flag, integer, oneOf, parseOptions, positive } from '../data/options';
+import {
+  abortSignal,
+  between,
+  describe,
+  flag,
+  instance,
+  integer,
+  oneOf,
+  parseOptions,
+  positive,
+} from '../data/options';
 import { isRecord } from '../data/storage/storage';
 import type { Task, TokenExample } from '../data/tasks';
 import { generateTokens, type StopReason } from '../inference/generate';
-import { fullContext, type Overflow } from '../inference/policy';
+import { type ContextPolicy, fullContext, type Overflow } from '../inference/policy';
 import { resolveConfig } from '../models/config';
 import { CausalNetwork, logitsOf } from '../models/language';
 import {
@@ -56,6 +66,8 @@ export interface GenerateOptions {
    * By default a sequence slides, unless its prompt alone is too long.
    */
   overflow?: Overflow;
+  /** @internal What the model gets to see while it generates. Default: everything, as far as `overflow` allows. */
+  context?: ContextPolicy;
 }
 
 export interface Generation {
@@ -106,6 +118,9 @@ export const generateEntries = {
   seed: v.optional(integer(0), () => Math.floor(Math.random() * 2 ** 32)),
   signal: v.optional(abortSignal()),
   overflow: v.optional(oneOf(['slide', 'extend'])),
+  context: v.optional(
+    instance<ContextPolicy>((value) => isRecord(value) && typeof value.open === 'function', 'a context policy'),
+  ),
 };
 
 /** A language model that predicts each next token: GPT-2, Llama and Qwen2 are settings of it. */
@@ -176,6 +191,8 @@ export class CausalLM extends TextModel {
   /** `generateBatch`, a token at a time. */
   async *streamBatch(prompts: readonly TextInput[], options: GenerateOptions = {}): AsyncGenerator<GeneratedPiece> {
     const { overflow, stopTokens = this.stopTokens, ...settings } = parseOptions('generate', generateEntries, options);
+    if (overflow && settings.context)
+      throw new Error('generate: a "context" decides what happens past maxLength, so leave "overflow" out.');
     if (!Array.isArray(prompts)) throw new Error(`Expected an array of prompts, but got ${describe(prompts)}.`);
     if (
       settings.temperature === 0 &&
@@ -185,13 +202,13 @@ export class CausalLM extends TextModel {
       settings.temperature = 1; // asking for a filter is asking for sampling
     }
     const encoded = prompts.map((prompt) => this.promptIds(prompt));
-    const usableTokens = this.tokenizer?.size ?? this.vocabularySize;
+    const { usableTokens } = this;
     const decoders = encoded.map((ids) => this.tokenizer?.streamDecoder(ids.filter((id) => id < usableTokens)));
     for await (const event of generateTokens(this.network, encoded, {
       ...settings,
       stopTokens,
       usableTokens,
-      context: fullContext(overflow),
+      context: settings.context ?? fullContext(overflow),
     })) {
       const decoder = decoders[event.sequence];
       yield { ...event, text: ('id' in event ? decoder?.push(event.id) : decoder?.flush()) ?? '' };

@@ -87,8 +87,12 @@ export class BERTClassifier extends TextModel {
     }
     const { config, tokenizer, vocabularySize } = encoder;
     const lent = encoder.lendWeights();
-    const take = (name: string, shape: number[]) =>
-      name.startsWith('classifier.') ? undefined : lent.take(name, shape);
+    const take = (name: string, shape: number[]) => {
+      if (name.startsWith('classifier.')) return undefined;
+      const weights = lent.take(name, shape);
+      if (weights || !encoder.weights.has(name)) return weights;
+      throw new Error(`BERTClassifier.from: these options change the shape of "${name}". Keep the encoder's sizes.`);
+    };
     return new BERTClassifier({ ...config, tokenizer, vocabularySize, ...head }, { take });
   }
 

@@ -104,6 +104,7 @@ export abstract class Model {
 
   /** @internal Each weight that another model has under the same name and shape. Memory is shared until one trains. */
   lendWeights(): Weights {
+    if (this.weights.size === 0) throw new Error('This model is disposed, so it has no weights to pass on.');
     return {
       take: (name, shape) => {
         const variable = this.weights.get(name);

@@ -1,5 +1,6 @@
 import * as tf from '@tensorflow/tfjs';
 import * as v from 'valibot';
+import { Hash } from '../data/hash';
 import { Catalogue } from '../data/interactions/catalogue';
 import type { Interactions } from '../data/interactions/interactions';
 import type { SplitOptions } from '../data/interactions/split';
@@ -123,7 +124,6 @@ export abstract class Recommender<Options extends RecommenderFitOptions = Recomm
         throw new Error(
           `${this.kind}.fit: no user in ${data.label} has two items left to train on. Leave-one-out holds out two, so it needs users with four.`,
         );
-      this.usage = { counts: [...countItems(this.items.size, split.train)], split: settings.split };
       const validate = async () => {
         const metrics = await rankingMetrics(
           this.scorer,
@@ -135,7 +135,11 @@ export abstract class Recommender<Options extends RecommenderFitOptions = Recomm
       };
       return {
         size: sequences.length,
-        fingerprint: data.fingerprint(),
+        // The order of the model's items decides which embedding is whose.
+        fingerprint: this.items.ids.reduce((hash, id) => hash.text(id), new Hash().text(data.fingerprint())).hex(),
+        start: () => {
+          this.usage = { counts: [...countItems(this.items.size, split.train)], split: settings.split };
+        },
         loss: (users, random) =>
           nextItemLoss(
             this.network,
@@ -197,9 +201,15 @@ export abstract class Recommender<Options extends RecommenderFitOptions = Recomm
     return model;
   }
 
-  /** @internal */
+  /** @internal How often each item occurred in training. */
+  get trainingCounts(): number[] | undefined {
+    return this.usage.counts;
+  }
+
+  /** @internal The last step of loading. A model that fails it is disposed. */
   restoreUsage(json: unknown): this {
     if (!v.is(usageSchema, json) || (json.counts && json.counts.length !== this.items.size)) {
+      this.dispose();
       throw new Error('The items.json of this checkpoint is damaged. Restore it from a copy.');
     }
     this.usage = { counts: json.counts, split: json.split };

@@ -41,7 +41,8 @@ export abstract class TextModel extends Model {
     super(config, weights);
     if (vocabularySize === undefined)
       throw new Error(`${name}: give a "tokenizer", or a "vocabularySize" to work with token ids.`);
-    if (tokenizer && tokenizer.size > vocabularySize) {
+    // Published checkpoints often add a padding token to the tokenizer alone, so only a new model must hold them all.
+    if (!weights && tokenizer && tokenizer.size > vocabularySize) {
       throw new Error(
         `${name}: the tokenizer has ${tokenizer.size} tokens, but vocabularySize is only ${vocabularySize}.`,
       );
@@ -55,12 +56,22 @@ export abstract class TextModel extends Model {
     return tf.tidy(() => this.network.body.forward([this.encode(input)]).hidden);
   }
 
+  /** @internal The number of ids that both the model and its tokenizer know. Either may have more. */
+  protected get usableTokens(): number {
+    return Math.min(this.vocabularySize, this.tokenizer?.size ?? Infinity);
+  }
+
   /** @internal */
-  protected encode(input: TextInput, special = true): Int32Array {
+  encode(input: TextInput, special = true): Int32Array {
     if (typeof input === 'string') {
       if (!this.tokenizer)
         throw new Error(`This ${this.kind} has no tokenizer, so it needs token ids rather than text.`);
-      return Int32Array.from(this.tokenizer.encode(input, { special }));
+      const tokens = Int32Array.from(this.tokenizer.encode(input, { special }));
+      const beyond = tokens.find((id) => id >= this.vocabularySize);
+      if (beyond === undefined) return tokens;
+      throw new Error(
+        `The text holds ${describe(this.tokenizer.decode([beyond], { special: true }))}, which the tokenizer knows as ${beyond}, but the model has only ${this.vocabularySize} tokens. Take it out of the text.`,
+      );
     }
     if (!Array.isArray(input) && !ArrayBuffer.isView(input))
       throw new Error(`Expected text or an array of token ids, but got ${describe(input)}.`);

@@ -40,12 +40,17 @@ export class Decoder {
 
   /** Goes back to where sequence i had lengths[i] tokens. */
   truncate(lengths: readonly number[]): void {
+    if (lengths.length !== this.lengths.length)
+      throw new Error(`The decoder has ${this.lengths.length} sequences, but got lengths for ${lengths.length}.`);
     this.cache.truncate(lengths);
     this.lengths = this.lengths.map((length, i) => Math.min(length, lengths[i]));
   }
 
   /** An independent decoder on the given sequences, which may repeat. */
   fork(sequences: readonly number[] = [...this.lengths.keys()]): Decoder {
+    const unknown = sequences.find((i) => this.lengths[i] === undefined);
+    if (unknown !== undefined)
+      throw new Error(`The decoder has the sequences 0 to ${this.lengths.length - 1}, so it cannot fork ${unknown}.`);
     return new Decoder(
       this.network,
       sequences.map((i) => this.lengths[i]),
@@ -57,7 +62,8 @@ export class Decoder {
     this.cache.dispose();
   }
 
-  private forward(tokens: readonly Tokens[], options: FeedOptions): Encoded {
+  /** Feeds, and gives every token's hidden state. Callers run it inside `tf.tidy`. */
+  forward(tokens: readonly Tokens[], options: FeedOptions = {}): Encoded {
     const { lengths, cache } = this;
     if (tokens.length !== lengths.length)
       throw new Error(`The decoder has ${lengths.length} sequences, but got tokens for ${tokens.length}.`);

@@ -49,24 +49,33 @@ export async function toHost(tensors: Iterable<[string, tf.Tensor]>): Promise<Ho
   return host;
 }
 
-/** Refuses a folder in which saving would replace files that are not a checkpoint's. */
-export async function requireWritable(folder: string): Promise<void> {
+/**
+ * Refuses a folder in which saving would replace files that are not a checkpoint's.
+ * @param files The further files that are to be written.
+ */
+export async function requireWritable(folder: string, files: Description['files']): Promise<void> {
   if (typeof folder !== 'string' || folder === '')
     throw new Error(`A checkpoint needs the path of a folder, but got ${describe(folder)}.`);
-  if (isCheckpointConfig(await readJson(folder, 'config.json').catch(() => undefined))) return;
-  for (const name of allFiles) {
+  const config = await readJson(folder, 'config.json').catch(() => undefined);
+  const foreign = isCheckpointConfig(config)
+    ? Object.keys(files).filter((name) => Array.isArray(config.files) && !config.files.includes(name))
+    : allFiles;
+  for (const name of foreign) {
     if (await storage().withFile(folder, name, async () => true)) {
       throw new Error(`${folder} holds a ${name} that is not part of a longspan checkpoint. Choose another folder.`);
     }
   }
 }
 
+/** Creates the folder, so that a path that cannot be written to fails before any training is spent on it. */
+export const prepareFolder = (folder: string): Promise<void> => storage().commit(folder, new Map(), []);
+
 export async function writeCheckpoint(
   folder: string,
   { weights, files, ...description }: Checkpoint,
   saved?: SavedRun,
 ): Promise<void> {
-  await requireWritable(folder);
+  await requireWritable(folder, files);
   const before = await readJson(folder, 'config.json');
   const config = {
     format: 'longspan',
@@ -114,8 +123,8 @@ function present<T>(contents: T | undefined, folder: string, name: string): T {
   return contents;
 }
 
-const readTensors = async (folder: string, name: string) =>
-  present(await storage().withFile(folder, name, decodeSafetensors), folder, name);
+const readTensors = async (folder: string, name: string, skip?: (tensor: string) => boolean) =>
+  present(await storage().withFile(folder, name, (source) => decodeSafetensors(source, skip)), folder, name);
 
 export async function readCheckpoint(folder: string): Promise<Checkpoint> {
   const { kind, options, metadata, files: names } = await readConfig(folder);
@@ -124,9 +133,14 @@ export async function readCheckpoint(folder: string): Promise<Checkpoint> {
   return { kind, options, metadata, files, weights: await readTensors(folder, 'model.safetensors') };
 }
 
-export async function readSavedRun(folder: string): Promise<SavedRun & Pick<Description, 'kind' | 'options'>> {
+/** `frozen` holds the weights that the run does not train, which only the model's own file has. */
+export async function readSavedRun(
+  folder: string,
+): Promise<SavedRun & Pick<Description, 'kind' | 'options'> & { frozen: HostTensors }> {
   const { kind, options, run } = await readConfig(folder);
   if (!run)
     throw new Error(`${folder} holds a model but no training state, so it cannot be resumed. Load it and fit it anew.`);
-  return { kind, options, run, tensors: await readTensors(folder, 'training.safetensors') };
+  const tensors = await readTensors(folder, 'training.safetensors');
+  const frozen = await readTensors(folder, 'model.safetensors', (name) => tensors.has(`latest.${name}`));
+  return { kind, options, run, tensors, frozen };
 }

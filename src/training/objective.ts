@@ -15,6 +15,8 @@ export interface Objective {
   readonly size: number;
   /** Changes when the data does. */
   readonly fingerprint: string;
+  /** Called once nothing can refuse the run any more, before anything is trained or saved. */
+  start?(): void;
   /** The loss of these examples. All randomness must come from `random`. */
   loss(examples: Int32Array, random: Random): BatchLoss;
   /** A higher score is better. */

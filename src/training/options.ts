@@ -116,7 +116,10 @@ const folder = () => v.pipe(v.string('the path of a folder'), v.nonEmpty('the pa
 export const callEntries = {
   out: v.optional(folder()),
   resume: v.optional(
-    instance<boolean | string>((value) => ['boolean', 'string'].includes(typeof value), 'true or a folder'),
+    instance<boolean | string>(
+      (value) => value !== '' && ['boolean', 'string'].includes(typeof value),
+      'true or a folder',
+    ),
   ),
   signal: v.optional(abortSignal()),
   progress: v.optional(flag()),

@@ -39,6 +39,7 @@ export interface Resumed {
   data: string;
   position: Position;
   tensors: HostTensors;
+  frozen: HostTensors;
 }
 
 /** The settings as a checkpoint stores them. */
@@ -62,7 +63,7 @@ function requireSame(folder: string, saved: Record<string, unknown>, now: Record
  * @param entries The options that this model adds, all of which a resumed run must keep.
  */
 export async function prepareRun<Entries extends v.ObjectEntries>(
-  { kind, options: modelOptions }: Pick<Description, 'kind' | 'options'>,
+  { kind, options: modelOptions, files }: Description,
   entries: Entries,
   defaults: FitOptions,
   given: FitOptions,
@@ -73,7 +74,7 @@ export async function prepareRun<Entries extends v.ObjectEntries>(
     return parsed as FitSettings & v.InferOutput<v.ObjectSchema<Entries, undefined>>;
   };
   const fresh = parse(defaults);
-  if (fresh.out !== undefined) await requireWritable(fresh.out);
+  if (fresh.out !== undefined) await requireWritable(fresh.out, files);
   if (!fresh.resume) return { settings: fresh };
 
   const folder = fresh.resume === true ? fresh.out : fresh.resume;
@@ -87,9 +88,11 @@ export async function prepareRun<Entries extends v.ObjectEntries>(
   const base: FitOptions = { ...saved.run.settings, out: folder };
   // A step limit that has been reached, or that new epochs replace, would end the run at once.
   if (given.epochs !== undefined || position.step >= (base.maxSteps ?? Infinity)) base.maxSteps = undefined;
+  // So would a number of epochs that has been reached, when the call asks for more steps.
+  if (given.maxSteps !== undefined && position.epochs.length >= (base.epochs ?? Infinity)) base.epochs = undefined;
   if (base.maxSteps === undefined && given.maxSteps === undefined) base.epochs ??= defaults.epochs;
   const settings = parse(base);
   requireSame(folder, saved.options, modelOptions);
   requireSame(folder, saved.run.settings, savedSettings(settings));
-  return { settings, resumed: { folder, data, position, tensors: saved.tensors } };
+  return { settings, resumed: { folder, data, position, tensors: saved.tensors, frozen: saved.frozen } };
 }

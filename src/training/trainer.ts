@@ -4,7 +4,7 @@ import { deriveSeed, Random } from '../data/random';
 import { valueAndGradients } from '../kernels/autodiff';
 import type { Parameters } from '../layers/parameters';
 import { readAndDispose } from '../ops/read';
-import { type Description, toHost, writeCheckpoint } from './checkpoint';
+import { type Description, prepareFolder, toHost, writeCheckpoint } from './checkpoint';
 import type { Objective } from './objective';
 import { learningRateAt, Optimizer } from './optimizer';
 import type { EpochReport, FitReport, FitSettings, StepReport } from './options';
@@ -33,7 +33,9 @@ export async function train(
 ): Promise<FitReport> {
   const trainer = new Trainer(model, objective, settings);
   try {
+    if (settings.out !== undefined) await prepareFolder(settings.out);
     if (resumed) trainer.restore(resumed);
+    objective.start?.();
     return await trainer.run();
   } finally {
     trainer.dispose();
@@ -215,15 +217,23 @@ class Trainer {
     await writeCheckpoint(settings.out, { ...model.describe(), weights }, { run, tensors });
   }
 
-  restore({ folder, data, position, tensors }: Resumed): void {
+  restore({ folder, data, position, tensors, frozen }: Resumed): void {
     if (data !== this.objective.fingerprint) {
       throw new Error(
         `Cannot resume from ${folder}: it was trained on other data. Give the same data, or load the model and fit it anew.`,
       );
     }
-    const entries = [...this.variables].flatMap(([name, variable]) =>
-      ['latest', 'best', 'mean', 'square'].flatMap((part) => {
-        const saved = tensors.get(`${part}.${name}`);
+    const { all } = this.model.parameters;
+    for (const [name, { trainable }] of all) {
+      if (trainable ? frozen.has(name) : tensors.has(`latest.${name}`)) {
+        throw new Error(
+          `Cannot resume from ${folder}: "${name}" was ${trainable ? 'frozen' : 'trained'} in that run. Set its trainable to ${!trainable}, or start a new run.`,
+        );
+      }
+    }
+    const entries = [...all].flatMap(([name, variable]) =>
+      (variable.trainable ? ['latest', 'best', 'mean', 'square'] : ['latest']).flatMap((part) => {
+        const saved = variable.trainable ? tensors.get(`${part}.${name}`) : frozen.get(name);
         const required = part === 'latest' || (part === 'best' && position.best);
         if (saved ? !tf.util.arraysEqual(saved.shape, variable.shape) : required) {
           throw new Error(`Cannot resume from ${folder}: its training state does not fit the parameter "${name}".`);

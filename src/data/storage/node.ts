@@ -44,6 +44,22 @@ async function writeJournal(folder: string, files: Files): Promise<void> {
   }
 }
 
+async function replaceFiles(folder: string, files: Files, obsolete: readonly string[]): Promise<void> {
+  try {
+    await finishMove(folder);
+    await writeJournal(folder, files);
+  } catch (cause) {
+    throw new Error(`Cannot write to ${folder} (${messageOf(cause)}). Any checkpoint already there is unchanged.`, {
+      cause,
+    });
+  }
+  await finishMove(folder);
+  for (const name of obsolete) await rm(join(folder, name), { force: true });
+}
+
+/** Writers take turns, since two in one folder would share a journal and mix their files. */
+let queue = Promise.resolve();
+
 export const nodeStorage: Storage = {
   async withFile(folder, name, use) {
     const path = join(folder, name);
@@ -64,16 +80,9 @@ export const nodeStorage: Storage = {
     });
   },
 
-  async commit(folder, files, obsolete) {
-    try {
-      await finishMove(folder);
-      await writeJournal(folder, files);
-    } catch (cause) {
-      throw new Error(`Cannot write to ${folder} (${messageOf(cause)}). Any checkpoint already there is unchanged.`, {
-        cause,
-      });
-    }
-    await finishMove(folder);
-    for (const name of obsolete) await rm(join(folder, name), { force: true });
+  commit(folder, files, obsolete) {
+    const done = queue.then(() => replaceFiles(folder, files, obsolete));
+    queue = done.catch(() => {});
+    return done;
   },
 };

@@ -77,6 +77,8 @@ export async function decodeSafetensors(source: Source, skip = (_name: string) =
   if (source.size < 8) throw damaged('it is too short to hold a header');
   const prefix = new Uint8Array(8);
   await source.read(prefix, 0);
+  if (new TextDecoder().decode(prefix) === 'version ')
+    throw new Error(`${source.path} is a Git LFS pointer, not the file itself. Run "git lfs pull" in its repository.`);
   const start = 8 + Number(new DataView(prefix.buffer).getBigUint64(0, true));
   if (start > Math.min(source.size, largestHeader)) throw damaged('its header would be longer than the file');
   const json = new Uint8Array(start - 8);

@@ -7,7 +7,7 @@ import type { TransformerOptions } from '../config';
 const bookkeeping = new Set(
   `architectures model_type transformers_version torch_dtype dtype use_cache initializer_range gradient_checkpointing
   bos_token_id eos_token_id pad_token_id id2label label2id task_specific_params transformers.js_config finetuning_task
-  output_past output_attentions output_hidden_states return_dict num_labels tokenizer_class`.split(/\s+/),
+  output_past output_attentions output_hidden_states return_dict num_labels tokenizer_class torchscript`.split(/\s+/),
 );
 
 /** Reads a config.json, and remembers what was read so that no other option goes unnoticed. */

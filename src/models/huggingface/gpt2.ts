@@ -14,6 +14,7 @@ export const gpt2: Architecture = {
       'summary_first_dropout',
     );
     config.skip('n_ctx', 'n_special', 'predict_special_tokens', 'reorder_and_upcast_attn');
+    config.skip('is_decoder'); // GPT-2 is causal whatever this says
     const [dim, dropout] = [config.number('n_embd', 768), config.number('resid_pdrop', 0.1)];
     if (config.number('embd_pdrop', 0.1) !== dropout)
       config.refuse('embd_pdrop', `it must equal resid_pdrop (${dropout}); neither affects inference`);

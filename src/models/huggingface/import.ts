@@ -74,7 +74,13 @@ export async function importHuggingFace(folder: string, json: unknown, ignore: r
   const generation = await readJson(folder, 'generation_config.json');
   const eos = (isRecord(generation) ? generation.eos_token_id : undefined) ?? json.eos_token_id ?? undefined;
   const stops = kind === 'CausalLM' && eos !== undefined && { stopTokens: [eos].flat() };
-  const files: Record<string, unknown> = {};
-  for (const name of ['tokenizer.json', 'tokenizer_config.json']) files[name] = await readJson(folder, name);
+  // Older checkpoints name their special tokens in a file of their own.
+  const tokenizerConfig = {};
+  for (const name of ['special_tokens_map.json', 'tokenizer_config.json'])
+    Object.assign(tokenizerConfig, await readJson(folder, name));
+  const files = {
+    'tokenizer.json': await readJson(folder, 'tokenizer.json'),
+    'tokenizer_config.json': tokenizerConfig,
+  };
   return { kind, options: { ...options, ...stops }, optional, weights, files };
 }

@@ -79,7 +79,10 @@ function binary(
       ids[row * (count + 1) + j] = item;
     }
   });
-  const logits = gatherDot(states, items, tf.tensor2d(ids, [targets.length, count + 1], 'int32'));
+  // A model that knows nothing does best with the logit log(β / count) everywhere. Left to learn that offset, it pushes
+  // all embeddings one way, which drowns what tells items apart at the input and stalls training at popularity.
+  const scores = gatherDot(states, items, tf.tensor2d(ids, [targets.length, count + 1], 'int32'));
+  const logits = tf.add(scores, Math.log(beta / count));
   const perColumn = (first: number) => tf.tensor1d(new Float32Array(count + 1).fill(1).fill(first, 0, 1));
   return tf.sum(tf.mul(tf.softplus(tf.mul(logits, perColumn(-1))), perColumn(beta)));
 }
