@@ -51,10 +51,11 @@ const isList = (value: unknown): value is Iterable<ItemId> =>
   typeof value === 'object' && value !== null && Symbol.iterator in value;
 const idList = v.optional(instance<Iterable<ItemId>>(isList, 'an array of item ids'));
 const filterEntries = { k: v.optional(integer(), 10), allow: idList, deny: idList };
+export const unknownItemsOption = () => v.optional(oneOf(['error', 'skip']), 'error');
 const recommendEntries = {
   ...filterEntries,
   includeSeen: v.optional(flag(), false),
-  unknownItems: v.optional(oneOf(['error', 'skip']), 'error'),
+  unknownItems: unknownItemsOption(),
 };
 export const splitOption = () => instance<SplitOptions>(isRecord, "an object such as { type: 'time' }");
 const evaluateEntries = {
@@ -124,6 +125,27 @@ export function chooser(
   };
 }
 
+/** A history in the model's own numbering. */
+export function historyIndices(
+  where: string,
+  items: Catalogue,
+  history: readonly ItemId[],
+  unknownItems: 'error' | 'skip',
+): Int32Array {
+  if (!isList(history))
+    throw new Error(`${where}: a history must be an array of item ids, but got ${describe(history)}.`);
+  const indexOf = (id: ItemId) => {
+    const index = items.indexOf(String(id));
+    if (index < 0 && unknownItems === 'error') {
+      throw new Error(
+        `${where}: the item ${describe(id)} is unknown to the model, whose ids look like ${describe(items.ids[0])}. Pass unknownItems: 'skip' to leave such items out.`,
+      );
+    }
+    return index;
+  };
+  return Int32Array.from(history, indexOf).filter((index) => index >= 0);
+}
+
 export async function recommend(
   scorer: Scorer,
   items: Catalogue,
@@ -132,22 +154,9 @@ export async function recommend(
 ): Promise<Recommendation[][]> {
   const { includeSeen, unknownItems, ...filters } = parseOptions('recommend', recommendEntries, options);
   const choose = chooser(items, 'recommend', filters);
-  const indexOf = (id: ItemId) => {
-    const index = items.indexOf(String(id));
-    if (index < 0 && unknownItems === 'error') {
-      throw new Error(
-        `recommend: the item ${describe(id)} is unknown to the model, whose ids look like ${describe(items.ids[0])}. Pass unknownItems: 'skip' to leave such items out.`,
-      );
-    }
-    return index;
-  };
   if (!Array.isArray(histories))
     throw new Error(`recommendBatch: expected an array of histories, but got ${describe(histories)}.`);
-  const indices = histories.map((history) => {
-    if (!isList(history))
-      throw new Error(`recommend: a history must be an array of item ids, but got ${describe(history)}.`);
-    return Int32Array.from(history, indexOf).filter((index) => index >= 0);
-  });
+  const indices = histories.map((history) => historyIndices('recommend', items, history, unknownItems));
   const results: Recommendation[][] = [];
   await forEachScores(scorer, indices, (scores, i) => {
     if (!includeSeen) for (const item of indices[i]) scores[item] = -Infinity;

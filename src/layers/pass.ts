@@ -14,6 +14,16 @@ export interface Pass {
   hooks?: Hooks;
   /** Collects what layers want added to the loss. Each entry is a sum over tokens. */
   penalties?: tf.Scalar[];
+  /** Each row's token, and the table it was read from, if that came from the model's attention. */
+  tokens?: { ids: Int32Array; table: TokenTable };
+}
+
+/** What stands in for a model's embeddings. It holds tensors: make it inside the `tf.tidy` that uses it. */
+export interface TokenTable {
+  /** [rows, dim]: the tokens as they enter the model, before positions and with no further scaling. */
+  embed(ids: Int32Array, pass: Pass): tf.Tensor2D;
+  /** [vocabularySize, dim]: what states are scored against. */
+  targets(): tf.Tensor;
 }
 
 /** Each [batch, heads or keyHeads, length, headDim]. */

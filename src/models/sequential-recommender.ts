@@ -23,12 +23,13 @@ export class SequentialRecommender {
     readonly causal: boolean,
   ) {
     this.maskToken = itemCount;
-    this.body = new Transformer(parameters, config, causal ? itemCount : itemCount + 1, causal);
+    this.body = new Transformer(parameters, config, causal ? itemCount : itemCount + 1, causal, { offerTokens: true });
   }
 
   /** [items, dim] */
-  itemVectors(): tf.Tensor {
-    return this.causal ? tf.clone(this.body.tokens) : tf.slice(this.body.tokens, 0, this.itemCount);
+  itemVectors(table = this.body.tokenTable()): tf.Tensor {
+    const vectors = table?.targets() ?? tf.clone(this.body.tokens);
+    return this.causal ? vectors : tf.slice(vectors, 0, this.itemCount);
   }
 
   /** [histories, items]: each item's score as the next one. No history may be empty. */
@@ -37,6 +38,9 @@ export class SequentialRecommender {
     const inputs = histories.map((history) =>
       (this.causal ? history : Int32Array.from([...history.subarray(-maxLength), this.maskToken])).subarray(-maxLength),
     );
-    return tf.tidy(() => linear(lastRows(this.body.forward(inputs)), this.itemVectors()));
+    return tf.tidy(() => {
+      const table = this.body.tokenTable();
+      return linear(lastRows(this.body.forward(inputs, { table })), this.itemVectors(table));
+    });
   }
 }

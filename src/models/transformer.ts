@@ -5,7 +5,7 @@ import { Block } from '../layers/block';
 import { Layout } from '../layers/layout';
 import type { Parameters } from '../layers/parameters';
 import { Norm } from '../layers/parts';
-import type { Pass } from '../layers/pass';
+import type { Pass, TokenTable } from '../layers/pass';
 import { dropout } from '../ops/feed-forward';
 import { gatherRows } from '../ops/rows';
 import type { TransformerConfig } from './config';
@@ -13,7 +13,9 @@ import { rotaryFrequencies } from './frequencies';
 
 export type Tokens = ArrayLike<number>;
 
-export interface ForwardOptions extends Omit<Pass, 'layout'> {
+export interface ForwardOptions extends Omit<Pass, 'layout' | 'tokens'> {
+  /** The result of `tokenTable`, from a caller that needs it too, so that it is made once. */
+  table?: TokenTable;
   /** Each token's position. Default: each sequence counts from 0. */
   positionOf?: (sequence: number, index: number) => number;
   /** Stops after this many blocks, without the final norm. */
@@ -39,11 +41,13 @@ export class Transformer {
   private readonly embeddingNorm?: Norm;
   private readonly finalNorm?: Norm;
 
+  /** @param offerTokens Lets the first layer's attention supply the token table. */
   constructor(
     parameters: Parameters,
     readonly config: TransformerConfig,
     readonly vocabularySize: number,
     causal: boolean,
+    { offerTokens = false } = {},
   ) {
     const { dim, heads, keyHeads, headDim, maxLength } = config;
     this.tokens = parameters.add('tokens', [vocabularySize, dim], { std: embeddingStd });
@@ -63,23 +67,33 @@ export class Transformer {
     };
     this.blocks = config.attention.map((choice, layer) => {
       const scope = parameters.scope(`blocks.${layer}`);
-      return new Block(scope, config, layer, buildAttention(scope.scope('attention'), { ...host, layer }, choice));
+      const place = { ...host, layer, tokens: offerTokens && layer === 0 ? this.tokens : undefined };
+      return new Block(scope, config, layer, buildAttention(scope.scope('attention'), place, choice));
     });
     if (config.normPlacement === 'pre') this.finalNorm = new Norm(parameters.scope('finalNorm'), config);
   }
 
+  /** The table that attention supplies in place of the embeddings, if it does. */
+  tokenTable(): TokenTable | undefined {
+    return this.tokens.isDisposed ? undefined : this.blocks[0].attention.tokenTable?.();
+  }
+
   /** Sequences may have any lengths, 0 included, as long as there is a token somewhere. */
-  forward(sequences: readonly Tokens[], { positionOf, layers, ...rest }: ForwardOptions = {}): Encoded {
+  forward(sequences: readonly Tokens[], options: ForwardOptions = {}): Encoded {
+    const { positionOf, layers, table = this.tokenTable(), ...rest } = options;
+    if (this.tokens.isDisposed) throw new Error('This model is disposed. Build or load it again.');
     const layout = Layout.packed(
       sequences.map((tokens) => tokens.length),
       positionOf,
     );
-    const pass = { ...rest, layout };
+    const ids = this.flatten(sequences, layout.rows);
+    const pass = { ...rest, layout, tokens: table && { ids, table } };
     const { packing } = layout;
     if (!packing || layout.rows === 0) throw new Error('The input has no tokens. Give at least one.');
     // Every block turns its heads by the same angles; made here, they outlive each block's scope.
     if (this.frequencies) layout.angles(this.frequencies);
-    let x = tf.tidy(() => this.embed(this.flatten(sequences, layout.rows), packing.rowPositions, pass));
+    // Returning the penalties keeps them past the scope.
+    let { x } = tf.tidy(() => ({ x: this.embed(ids, packing.rowPositions, pass), penalties: pass.penalties ?? [] }));
     pass.hooks?.tap?.('embeddings', 0, x);
     for (const block of this.blocks.slice(0, layers)) {
       const input = x;
@@ -108,8 +122,8 @@ export class Transformer {
 
   private embed(ids: Int32Array, rowPositions: Int32Array, pass: Pass): tf.Tensor2D {
     const { dim, maxLength, scaleEmbeddings } = this.config;
-    let x = gatherRows(this.tokens, ids);
-    if (scaleEmbeddings) x = tf.mul(x, Math.sqrt(dim));
+    let x = pass.tokens?.table.embed(ids, pass) ?? gatherRows(this.tokens, ids);
+    if (scaleEmbeddings && !pass.tokens) x = tf.mul(x, Math.sqrt(dim));
     if (this.positions) {
       const length = rowPositions.reduce((a, b) => Math.max(a, b)) + 1;
       if (length > maxLength) {

@@ -3,7 +3,7 @@ import type * as tf from '@tensorflow/tfjs';
 import type * as v from 'valibot';
 import type { Parsed } from '../../data/options';
 import type { Parameters } from '../parameters';
-import type { Pass } from '../pass';
+import type { Pass, TokenTable } from '../pass';
 
 /** What the host model decides about an attention layer. */
 export interface Host {
@@ -20,11 +20,15 @@ export interface Host {
   outputBias: boolean;
   /** One frequency per pair of channels, if positions are rotary. */
   frequencies?: Float32Array;
+  /** The embeddings [vocabularySize, dim], if the model lets this layer supply its token table. */
+  tokens?: tf.Tensor;
 }
 
 export interface Attention {
   /** [rows, dim] in and out, projections included. The caller frees temporaries. */
   forward(x: tf.Tensor2D, pass: Pass): tf.Tensor2D;
+  /** The table that the model is to use in place of `Host.tokens`. `forward` gets it back in `Pass.tokens`. */
+  tokenTable?(): TokenTable | undefined;
 }
 
 /** What an attention type can do. */

@@ -48,10 +48,11 @@ export function nextItemLoss(
     return { input: items.subarray(0, -1), targets: items.subarray(1) };
   });
   const penalties: tf.Scalar[] = [];
-  const { states, targets, owners } = statesWithTargets(network.body, examples, { random, penalties });
+  const table = network.body.tokenTable();
+  const { states, targets, owners } = statesWithTargets(network.body, examples, { random, penalties, table });
   const batch = {
     states,
-    items: network.itemVectors(),
+    items: network.itemVectors(table),
     targets,
     historyOf: (row: number) => sequences[owners[row]],
     random,

@@ -1,0 +1,105 @@
+/** A trained LISA recommender as codes and books: its items' vectors are looked up and summed, never stored. */
+import * as tf from '@tensorflow/tfjs';
+import { type CodedTable, Lisa } from '../layers/attention/lisa';
+import type { Codebooks } from '../layers/attention/lisa/codebooks';
+import { linear } from '../ops/feed-forward';
+import type { Codes } from '../ops/lisa';
+import { readAndDispose } from '../ops/read';
+import { gatherRows } from '../ops/rows';
+import type { Transformer } from './transformer';
+
+/** What Soft needs beside its codes. It is as large as the embeddings, which is why Soft is not compressed. */
+export interface SoftItems {
+  /** [tokens, books · codewords] */
+  shares: Float32Array;
+  /** [tokens, dim] */
+  targets: Float32Array;
+}
+
+export function firstLisa(body: Transformer): Lisa {
+  const { attention } = body.blocks[0];
+  if (attention instanceof Lisa && !attention.settings.dense) return attention;
+  throw new Error("LISARecommender: the model's first layer must be LISA. Train with attention: { type: 'lisa' }.");
+}
+
+/** Rows `ids` of a table that is `width` wide. */
+function pick<Values extends Int32Array | Float32Array>(table: Values, ids: Int32Array, width: number): Values {
+  const rows = new (table.constructor as new (length: number) => Values)(ids.length * width);
+  for (const [i, id] of ids.entries()) rows.set(table.subarray(id * width, (id + 1) * width), i * width);
+  return rows;
+}
+
+export class CodedItems implements CodedTable {
+  private readonly lisa: Lisa;
+  private readonly targetBooks: Codebooks;
+  private readonly targetCodes: Int32Array;
+  private readonly softTargets?: tf.Tensor;
+
+  /** @param codes [tokens · books] for histories, and for Mini a second such array for targets. */
+  constructor(
+    private readonly body: Transformer,
+    private readonly itemCount: number,
+    private readonly codes: Int32Array[],
+    private readonly soft?: SoftItems,
+  ) {
+    this.lisa = firstLisa(body);
+    this.targetBooks = this.lisa.targetBooks ?? this.lisa.books;
+    this.targetCodes = codes[codes.length - 1];
+    const { dim } = body.config;
+    this.softTargets = soft && tf.tensor(soft.targets.subarray(0, itemCount * dim), [itemCount, dim]);
+  }
+
+  /** The codes of just these tokens, so that a step's cost does not depend on the size of the catalogue. */
+  codesOf(ids: Int32Array): { coded: Codes } {
+    const { books } = this.lisa.settings;
+    const codes = tf.tensor(pick(this.codes[0], ids, books), [ids.length, books], 'int32');
+    return { coded: { codes, shares: this.sharesOf(ids) } };
+  }
+
+  embed(ids: Int32Array): tf.Tensor2D {
+    const shares = this.sharesOf(ids);
+    return shares ? tf.matMul(shares, this.flat(this.lisa.books)) : this.vectors(this.lisa.books, this.codes[0], ids);
+  }
+
+  targets(): tf.Tensor {
+    const ids = Int32Array.from({ length: this.itemCount }, (_, i) => i);
+    return this.softTargets?.clone() ?? this.vectors(this.targetBooks, this.targetCodes, ids);
+  }
+
+  /** [states · items]. A state meets each codeword once, and an item's score is the sum over its codes. */
+  async scores(states: () => tf.Tensor): Promise<Float32Array> {
+    const { itemCount, softTargets, targetBooks, targetCodes: codes } = this;
+    const [books, codewords] = targetBooks.shape;
+    const products = await readAndDispose(tf.tidy(() => linear(states(), softTargets ?? this.flat(targetBooks))));
+    if (softTargets) return products;
+    const count = products.length / (books * codewords);
+    const scores = new Float32Array(count * itemCount);
+    for (let row = 0; row < count; row++) {
+      for (let item = 0; item < itemCount; item++) {
+        let sum = 0;
+        for (let b = 0; b < books; b++) sum += products[(row * books + b) * codewords + codes[item * books + b]];
+        scores[row * itemCount + item] = sum;
+      }
+    }
+    return scores;
+  }
+
+  dispose(): void {
+    this.softTargets?.dispose();
+  }
+
+  private sharesOf(ids: Int32Array): tf.Tensor | undefined {
+    const [books, codewords] = this.lisa.books.shape;
+    return this.soft && tf.tensor(pick(this.soft.shares, ids, books * codewords), [ids.length, books * codewords]);
+  }
+
+  private vectors(source: Codebooks, codes: Int32Array, ids: Int32Array): tf.Tensor2D {
+    const [books, codewords] = source.shape;
+    const rows = pick(codes, ids, books).map((code, i) => (i % books) * codewords + code);
+    return tf.sum(tf.reshape(gatherRows(this.flat(source), rows), [ids.length, books, -1]), 1);
+  }
+
+  private flat(books: Codebooks): tf.Tensor {
+    return tf.reshape(books.read(), [-1, this.body.config.dim]);
+  }
+}
