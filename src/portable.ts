@@ -16,6 +16,8 @@ export {
   type ClassifierFitOptions,
   type LabelledInput,
 } from './api/classifier';
+export { lisaPreset } from './api/lisa-preset';
+export { LISARecommender } from './api/lisa-recommender';
 export { Popularity } from './api/popularity';
 export type { EvaluateOptions, ItemId, Recommendation, RecommendOptions, SimilarOptions } from './api/ranker';
 export {
@@ -25,7 +27,11 @@ export {
   type RecommenderOptions,
   SASRec,
 } from './api/recommender';
+export { SADA, type SADAGenerateOptions, type SADAMemory } from './api/sada';
+export type { SADAExample, SADAFitOptions, SADAMetrics } from './api/sada-data';
 export type { TextInput } from './api/text-model';
+export { type BootstrapOptions, type BootstrapStage, bootstrapTrees } from './api/tree-bootstrap';
+export { type LeafStatistics, leafStatistics } from './api/tree-statistics';
 export type { Catalogue } from './data/interactions/catalogue';
 export { Interactions } from './data/interactions/interactions';
 export type { InteractionRow } from './data/interactions/memory';
@@ -39,6 +45,7 @@ export { type BackendInfo, type BackendName, backendInfo, useBackend } from './k
 export type { AttentionLayer, AttentionLayerOptions } from './layers/attention/layer';
 export * from './layers/attention/layers';
 export { type AttentionConfig, type AttentionName, attentionTypes } from './layers/attention/registry';
+export type { SADAOptions } from './layers/sada/options';
 export type { AttentionChoice, TransformerOptions } from './models/config';
 export { type AttentionOptions, attention } from './ops/attention';
 export type { LabelMetrics } from './training/objectives/labels';

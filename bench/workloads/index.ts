@@ -2,10 +2,14 @@ import type { Workload } from '../workload';
 import { attention } from './attention';
 import { attentionMemory } from './attention-memory';
 import { decode } from './decode';
+import { lisa, lisaLengths, lisaOnline } from './lisa';
 import { lmStep } from './lm-step';
 import { matmul } from './matmul';
+import { sada } from './sada';
 import { sasrec } from './sasrec';
 import { soak } from './soak';
+import { treeformerAttention } from './treeformer';
+import { zeta, zetaCrossover } from './zeta';
 
 /** By the name given on the command line, in the order of a full run. */
 export const workloads: Record<string, Workload> = {
@@ -15,5 +19,12 @@ export const workloads: Record<string, Workload> = {
   matmul,
   'lm-step': lmStep,
   decode,
+  sada,
+  treeformer: treeformerAttention,
+  zeta,
+  'zeta-crossover': zetaCrossover,
   soak,
+  lisa,
+  'lisa-lengths': lisaLengths,
+  'lisa-online': lisaOnline,
 };

@@ -43,10 +43,12 @@ export class Block {
   }
 
   private residual(x: tf.Tensor2D, norm: Norm, pass: Pass, branch: (input: tf.Tensor2D) => tf.Tensor2D): tf.Tensor2D {
-    return tf.tidy(() => {
+    const [y] = tf.tidy(() => {
       const pre = this.config.normPlacement === 'pre';
       const sum = dropout(branch(pre ? norm.forward(x) : x), this.config.dropout, pass.random, x);
-      return pre ? sum : norm.forward(sum);
+      // Penalties are returned too, so that they outlive this scope.
+      return [pre ? sum : norm.forward(sum), pass.penalties ?? []] as [tf.Tensor2D, tf.Scalar[]];
     });
+    return y;
   }
 }

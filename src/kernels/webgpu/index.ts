@@ -15,3 +15,5 @@ import './selection';
 import './z-order';
 import './zeta-mean';
 import './sada';
+import './tree';
+import './tree-means';

@@ -16,14 +16,14 @@ export type Mechanism = (q: tf.Tensor4D, keys: Keys, pass: Pass) => tf.Tensor4D;
  * names, so one can replace another in a trained model.
  */
 export class MultiHead implements Attention {
-  private readonly query: Linear;
-  private readonly key: Linear;
-  private readonly value: Linear;
-  private readonly output: Linear;
+  protected readonly query: Linear;
+  protected readonly key: Linear;
+  protected readonly value: Linear;
+  protected readonly output: Linear;
 
   constructor(
     parameters: Parameters,
-    private readonly host: Host,
+    protected readonly host: Host,
     private readonly mechanism: Mechanism,
   ) {
     const { dim, heads, keyHeads, headDim, bias } = host;
