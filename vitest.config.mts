@@ -1,5 +1,34 @@
+import { readdirSync, readFileSync } from 'node:fs';
 import { defineConfig } from 'vitest/config';
 
-export default defineConfig({
-  test: { include: ['test/**/*.test.ts'], testTimeout: 120_000, hookTimeout: 120_000 },
-});
+const backends = process.env.LONGSPAN_TEST_BACKENDS?.split(',') ?? ['native', 'wasm', 'cpu', 'webgpu'];
+const others = backends.filter((name) => name !== 'webgpu');
+const timeouts = { testTimeout: 120_000, hookTimeout: 120_000 };
+
+const webgpuFiles = readdirSync(new URL('test', import.meta.url), { recursive: true, encoding: 'utf8' })
+  .map((path) => `test/${path.replaceAll('\\', '/')}`)
+  .filter((path) => path.endsWith('.test.ts'))
+  .filter((path) => /describe(Backends|Laws|Webgpu)/.test(readFileSync(new URL(path, import.meta.url), 'utf8')));
+
+const main = {
+  name: 'main',
+  include: ['test/**/*.test.ts'],
+  env: { LONGSPAN_TEST_BACKENDS: others.join(',') },
+  ...timeouts,
+};
+
+// Compiling shaders is most of the cost on a software adapter. So the suites on webgpu, from whichever file, run in
+// one process, where they share one device and compile each shader once.
+const webgpu = {
+  name: 'webgpu',
+  include: webgpuFiles,
+  testNamePattern: / on webgpu/,
+  env: { LONGSPAN_TEST_BACKENDS: 'webgpu' },
+  isolate: false,
+  maxWorkers: 1,
+  sequence: { groupOrder: 1 },
+  ...timeouts,
+};
+
+const projects = [...(others.length > 0 ? [main] : []), ...(backends.includes('webgpu') ? [webgpu] : [])];
+export default defineConfig({ test: { projects: projects.map((test) => ({ test })) } });

@@ -11,6 +11,7 @@ import { mayHaveGpu } from '../../src/kernels/webgpu/dawn';
 tf.env().set('PROD', true); // silences the stock cpu backend's advertisement
 
 const usualTile = tiling.elements;
+const backends = process.env.LONGSPAN_TEST_BACKENDS?.split(',') ?? ['native', 'wasm', 'cpu', 'webgpu'];
 
 function instructionSets() {
   try {
@@ -52,7 +53,7 @@ if (softwareDriver && !mayHaveGpu()) process.env.VK_ICD_FILENAMES ??= softwareDr
  * Without a GPU or SwiftShader it is skipped with a printed reason, except under CI.
  */
 export function describeWebgpu(name, body) {
-  describe(name, () => {
+  describe.runIf(backends.includes('webgpu'))(`${name} on webgpu`, () => {
     if (!mayHaveGpu() && !process.env.VK_ICD_FILENAMES && !process.env.CI) {
       const reason = 'there is no GPU; install chromium, or point VK_ICD_FILENAMES at a vk_swiftshader_icd.json';
       process.stderr.write(`Skipping "${name}": ${reason}.\n`);
@@ -77,7 +78,7 @@ export function describeWebgpu(name, body) {
  * @param everyInstructionSet Repeats `native` for each build that this CPU can run.
  */
 export function describeBackends(name, body, { everyInstructionSet = false } = {}) {
-  for (const backend of process.env.LONGSPAN_TEST_BACKENDS?.split(',') ?? ['native', 'wasm', 'cpu']) {
+  for (const backend of backends) {
     if (backend === 'native') {
       const { sets } = instructionSets();
       const repeat = everyInstructionSet && !process.env.LONGSPAN_SIMD && sets.length > 0;
@@ -86,7 +87,7 @@ export function describeBackends(name, body, { everyInstructionSet = false } = {
       continue;
     }
     if (backend === 'webgpu') {
-      describeWebgpu(`${name} on webgpu`, body);
+      describeWebgpu(name, body);
       continue;
     }
     describe(`${name} on ${backend}`, () => {

@@ -68,9 +68,10 @@ const known = new Map();
  * @param check.values Their values, where they are not to be random.
  * @param check.run From those as tensors to an array of output tensors.
  * @param check.reference From those as Float64Arrays to an array of flat outputs.
- * @param key Names the case, so that its reference is computed once for all backends.
+ * @param name Names the case, so that its reference is computed once for all backends.
  */
-export async function expectMatchesReference(key, check) {
+export async function expectMatchesReference(name, check) {
+  const key = `${expect.getState().testPath} ${name}`;
   if (!known.has(key)) known.set(key, expectations(check));
   const { names, inputs, outputs, dys, probes } = known.get(key);
   const { shapes, run, tolerance = 2e-5 } = check;

@@ -12,7 +12,8 @@ export async function dawnGpu(): Promise<GPU> {
     throw new Error(`the "webgpu" package ${reason}`, { cause });
   });
   Object.assign(globalThis, globals);
-  instance ??= create([]);
+  // Dawn then clears workgroup memory with a loop of its own. SwiftShader compiles that several times faster.
+  instance ??= create(['disable-dawn-features=use_vulkan_zero_initialize_workgroup_memory_extension']);
   return instance;
 }
 

@@ -92,7 +92,8 @@ export class Gpu {
   }
 
   /** A tensor with the values of `x` that a program may write: its own memory if nothing else holds that, else a copy. */
-  reuse(x: tf.Tensor): tf.Tensor {
+  reuse(given: tf.Tensor): tf.Tensor {
+    const x = this.asDeclared(given);
     const { refCount, external } = this.backend.tensorMap.get(x.dataId);
     if (x.size === 0 || (refCount === 1 && !external)) return tf.clone(x);
     const copy = this.output(x.shape, x.dtype as 'float32');
@@ -107,6 +108,7 @@ export class Gpu {
     if (groups === 0) return;
     const { backend } = this;
     const { source, bindings } = assemble(program);
+    for (const binding of bindings) if (!binding.writable) binding.tensor = this.asDeclared(binding.tensor);
     const { pipeline, layout } = this.pipelines.get(source) ?? this.compile(program.name, source, bindings);
 
     const data = uniformsOf(program);
@@ -135,6 +137,17 @@ export class Gpu {
       backend.endComputePassEncoder();
       backend.submitQueue();
     }
+  }
+
+  /** tfjs casts whole numbers to float32 by relabelling the tensor, and leaves whole numbers in its buffer. */
+  private asDeclared(x: tf.Tensor): tf.Tensor {
+    if (x.dtype !== 'float32' || this.backend.tensorMap.get(x.dataId).dtype === 'float32') return x;
+    const out = this.output(x.shape);
+    this.backend.incRef(x.dataId);
+    const whole = tf.engine().makeTensorFromTensorInfo({ dataId: x.dataId, shape: x.shape, dtype: 'int32' });
+    const code = 'fn main(i: i32) { out[i] = f32(whole[i]); }';
+    this.run({ name: 'toFloat', read: { whole }, write: { out }, threads: x.size, code });
+    return out;
   }
 
   private compile(label: string, code: string, bindings: Binding[]) {

@@ -46,7 +46,6 @@ export type Program = {
 );
 
 export interface Binding {
-  name: string;
   tensor: tf.Tensor;
   writable: boolean;
 }
@@ -91,7 +90,7 @@ export function assemble(program: Program): { source: string; bindings: Binding[
       const plain = tensor.dtype === 'float32' ? 'f32' : 'i32';
       const element = role === 'add' ? 'atomic<i32>' : given === tensor ? plain : 'u32';
       const access = role === 'read' ? 'read' : 'read_write';
-      bindings.push({ name, tensor, writable: role !== 'read' });
+      bindings.push({ tensor, writable: role !== 'read' });
       lines.push(`@group(0) @binding(${bindings.length}) var<storage, ${access}> ${name}: array<${element}>;`);
     }
   }
