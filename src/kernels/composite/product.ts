@@ -11,7 +11,10 @@ export function product(a: tf.Tensor, b: tf.Tensor, transposeA = false, transpos
     const left = transposeA ? flip(a) : a;
     const right = transposeB ? flip(b) : b;
     if (a.rank === 2 || (left.size / left.shape[0]) * (right.shape[2] ?? 1) < 32768) return tf.matMul(left, right);
-    const rights = tf.unstack(right);
-    return tf.stack(tf.unstack(left).map((matrix, i) => tf.matMul(matrix, rights[i])));
+    // There a slice, and so tf.unstack, copies the whole of its input each time. A gather does not.
+    const one = (x: tf.Tensor, i: number) => tf.gather(x, [i]);
+    return tf.concat(
+      Array.from({ length: left.shape[0] }, (_, i) => tf.tidy(() => tf.matMul(one(left, i), one(right, i)))),
+    );
   });
 }

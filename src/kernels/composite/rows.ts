@@ -10,21 +10,24 @@ import {
 } from '../definitions/rows';
 import { composite, overTiles, tileRows } from './register';
 
-/** Stock gather and scatter refuse -1, so it is sent to row 0, and `present` [rows, 1] cancels what it touches. */
+/**
+ * Stock gather and scatter refuse -1, so it is sent to row 0, and multiplying by `present` [rows, 1] cancels what it
+ * touches, provided that is finite. `tf.where` would not mind, but its broadcasting is very slow on wasm.
+ */
 function withoutGaps(ids: tf.Tensor) {
   const flat = tf.reshape(ids, [-1]);
   const zero = tf.scalar(0, 'int32');
-  return { safe: tf.maximum(flat, zero), present: tf.expandDims(tf.greaterEqual(flat, zero), 1) };
+  return { safe: tf.maximum(flat, zero), present: tf.expandDims(tf.cast(tf.greaterEqual(flat, zero), 'float32'), 1) };
 }
 
 function gather(table: tf.Tensor, ids: tf.Tensor): tf.Tensor {
   const { safe, present } = withoutGaps(ids);
-  return tf.where(present, tf.gather(table, safe), tf.scalar(0));
+  return tf.mul(tf.gather(table, safe), present);
 }
 
 function scatter(x: tf.Tensor, ids: tf.Tensor, size: number): tf.Tensor {
   const { safe, present } = withoutGaps(ids);
-  return tf.scatterND(tf.expandDims(safe, 1), tf.where(present, x, tf.scalar(0)), [size, ...x.shape.slice(1)]);
+  return tf.scatterND(tf.expandDims(safe, 1), tf.mul(x, present), [size, ...x.shape.slice(1)]);
 }
 
 composite(GatherRows, ({ table, ids }) => gather(table, ids));

@@ -46,11 +46,10 @@ export function inReach(queryAt: tf.Tensor, keyAt: tf.Tensor, { causal, window }
 }
 
 /** 0 where visible and -Infinity elsewhere. */
-export const hiding = (visible: tf.Tensor) =>
-  tf.where(visible, tf.zeros(visible.shape), tf.fill(visible.shape, -Infinity));
+export const hiding = (visible: tf.Tensor) => tf.sub(1, tf.div(1, tf.cast(visible, 'float32')));
 
 export const weightsOf = (tile: Tile, lse: tf.Tensor) =>
-  tf.exp(tf.sub(tile.scores, tf.maximum(tile.take(lse), lowest)));
+  tf.exp(tf.sub(tile.scores, tile.take(tf.maximum(lse, lowest))));
 
 export function attendByTiles(tiling: Tiling, { v }: AttentionInputs): tf.Tensor[] {
   const [out, lse] = tiling(({ scores, give, takeKeys, drop }) => {
