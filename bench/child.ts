@@ -1,10 +1,11 @@
 /** The process that measures one Node contender. */
 import { existsSync, readFileSync } from 'node:fs';
-import { useBackend } from 'longspan';
+import { type BackendName, useBackend } from 'longspan';
 import type { Measurement, Memory } from './workload';
 import { workloads } from './workloads';
 
 export interface ChildRequest {
+  backend: BackendName;
   workload: string;
   quick: boolean;
   comparison: number;
@@ -20,7 +21,7 @@ function peakBytes(): number {
 async function main(request: ChildRequest): Promise<Measurement & Memory> {
   const contender = workloads[request.workload](request.quick)[request.comparison].contenders[request.contender];
   if (!('measure' in contender)) throw new Error(`${contender.name} does not run in Node.`);
-  await useBackend('native');
+  await useBackend(request.backend);
   const startBytes = process.memoryUsage.rss();
   return { ...(await contender.measure()), startBytes, peakBytes: peakBytes() };
 }

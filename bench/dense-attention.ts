@@ -1,7 +1,7 @@
 /** Exact attention on either side, for any workload that compares with it. */
 import * as tf from '@tensorflow/tfjs';
 import { attention } from 'longspan';
-import { type Repeats, randomTensor, timeRuns } from './measure';
+import { awaitRuns, type Repeats, randomTensor } from './measure';
 import type { NodeContender, PeerContender } from './workload';
 
 export interface AttentionCase extends Repeats {
@@ -21,7 +21,7 @@ export function attentionContender(name: string, settings: AttentionCase, attend
       const [q, k, v] = [1, 2, 3].map((seed) => randomTensor(settings.shape, seed));
       const upstream = settings.backward ? randomTensor(settings.shape, 4) : undefined;
       const step = () => (upstream ? tf.grads(attend)([q, k, v], upstream) : attend(q, k, v));
-      return { seconds: timeRuns(step, settings) };
+      return { seconds: await awaitRuns(step, settings) };
     },
   };
 }

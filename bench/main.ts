@@ -2,9 +2,10 @@
 import { cpus } from 'node:os';
 import { join } from 'node:path';
 import * as tf from '@tensorflow/tfjs';
-import { Command } from 'commander';
+import { Command, Option } from 'commander';
 import { backendInfo, useBackend } from 'longspan';
 import type { ChildRequest } from './child';
+import { type BenchBackend, backends, describeDevice } from './device';
 import { ask, messageOf } from './process';
 import { measurePeer, type Peer, tunePeer } from './pytorch';
 import { formatMachine, formatTable, type Machine, type Measured, type Table, withRatios } from './report';
@@ -12,6 +13,7 @@ import type { Comparison, Measurement, Memory } from './workload';
 import { workloads } from './workloads';
 
 interface Options {
+  backend: BenchBackend;
   threads?: string;
   json?: boolean;
   quick?: boolean;
@@ -45,44 +47,48 @@ async function compare(comparison: Comparison, place: Place, peer?: Peer): Promi
   return { workload: place.workload, title: comparison.title, rows: withRatios(measured, comparison), failures };
 }
 
-async function describeMachine(quick: boolean, needsPeer: boolean): Promise<Machine> {
-  await useBackend('native');
-  const { instructionSet, threads = 1 } = backendInfo();
+async function describeMachine(backend: BenchBackend, quick: boolean, needsPeer: boolean): Promise<Machine> {
+  await useBackend(backend);
+  const { instructionSet, threads } = backendInfo();
   const { version } = require('longspan/package.json');
   if (needsPeer) console.error('Finding the fastest settings for PyTorch');
   return {
+    backend,
+    ...describeDevice(backend),
     cpu: cpus()[0]?.model.trim() ?? process.arch,
     instructionSet,
     threads,
     versions: `longspan ${version}, TensorFlow.js ${tf.version.tfjs}, Node ${process.versions.node}`,
     quick,
-    peer: needsPeer ? tunePeer(threads, quick) : undefined,
+    peer: needsPeer ? tunePeer(threads ?? 1, quick) : undefined,
   };
 }
 
-async function main(names: string[], { threads, json, quick = false, peer }: Options): Promise<void> {
+async function main(names: string[], { backend, threads, json, quick = false, peer }: Options): Promise<void> {
   const known = Object.keys(workloads);
   const unknown = names.find((name) => !known.includes(name));
   if (unknown !== undefined) throw new Error(`There is no workload "${unknown}". Choose from ${known.join(', ')}.`);
   if (threads !== undefined) {
     if (!/^[1-9]\d*$/.test(threads)) throw new Error(`--threads must be a whole number from 1, but got "${threads}".`);
+    if (backend !== 'native') throw new Error(`--threads applies only to the native backend, not to ${backend}.`);
     process.env.LONGSPAN_THREADS = threads;
   }
   const plan = (names.length > 0 ? names : known).flatMap((workload) =>
     workloads[workload](quick).map((comparison, index) => ({
       comparison,
-      place: { workload, quick, comparison: index },
+      place: { backend, workload, quick, comparison: index },
     })),
   );
   const hasPeer = plan.some(({ comparison }) => comparison.contenders.some((contender) => 'script' in contender));
-  const machine = await describeMachine(quick, peer && hasPeer);
+  // The peer runs on the CPU with the native backend's threads, which is no fair match for any other backend.
+  const machine = await describeMachine(backend, quick, peer && hasPeer && backend === 'native');
   if (!json) console.log(formatMachine(machine));
 
   const tables: Table[] = [];
   for (const { comparison, place } of plan) {
     const table = await compare(comparison, place, machine.peer);
     tables.push(table);
-    if (!json) console.log(formatTable(table));
+    if (!json) console.log(formatTable(table, machine));
   }
   if (json) console.log(JSON.stringify({ machine, tables }));
   if (tables.some(({ failures }) => failures.length > 0)) process.exitCode = 1;
@@ -91,6 +97,7 @@ async function main(names: string[], { threads, json, quick = false, peer }: Opt
 new Command('npm run bench --')
   .description('Measures longspan beside PyTorch, and prints Markdown tables.')
   .argument('[workloads...]', `any of ${Object.keys(workloads).join(', ')} (default: all)`)
+  .addOption(new Option('--backend <name>', 'PyTorch runs only beside native').choices(backends).default('native'))
   .option('--threads <count>', 'threads on each side (default: every core available)')
   .option('--json', 'print one JSON object, with every run and probe')
   .option('--quick', 'tiny sizes, only to check that everything runs')

@@ -11,8 +11,30 @@ export function median(values: readonly number[]): number {
   return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
 }
 
-/** Times `step` and frees the tensors it makes. The native backend is synchronous, so nothing has to be read back. */
+/** Whether an op has finished when its call returns. Other backends only queue it. */
+const isSynchronous = () => ['native', 'wasm', 'cpu'].includes(tf.getBackend());
+
+/**
+ * Times `step` on any backend, and frees the tensors it makes. A run ends when one element of each tensor that `step`
+ * returns has been read, which waits for the device without timing the copy of a whole result.
+ */
+export async function awaitRuns(step: () => tf.TensorContainer, repeats: Repeats): Promise<number[]> {
+  if (isSynchronous()) return timeRuns(step, repeats);
+  const firstOf = (x: tf.Tensor) => tf.slice(tf.reshape(x, [-1]), 0, 1);
+  const laps = new Laps();
+  for (let run = 0; run < repeats.warmUp + repeats.runs; run++) {
+    const elements = tf.tidy(() => tf.tensor_util.getTensorsInContainer(step()).map(firstOf));
+    if (elements.length === 0) throw new Error('A timed step must return its results, so that they can be waited for.');
+    await Promise.all(elements.map((element) => element.data()));
+    tf.dispose(elements);
+    laps.mark();
+  }
+  return laps.seconds.slice(repeats.warmUp);
+}
+
+/** `awaitRuns` for the backends that need no waiting. */
 export function timeRuns(step: () => unknown, { warmUp, runs }: Repeats): number[] {
+  if (!isSynchronous()) throw new Error(`timeRuns would time only the queueing on ${tf.getBackend()}. Use awaitRuns.`);
   const laps = new Laps();
   for (let run = 0; run < warmUp + runs; run++) {
     tf.tidy(() => void step());

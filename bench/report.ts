@@ -1,12 +1,14 @@
 /** Results, and their Markdown form. */
+import type { BenchBackend, Device } from './device';
 import { median, megabytes } from './measure';
 import type { Peer } from './pytorch';
 import type { Comparison, Measurement, Memory } from './workload';
 
-export interface Machine {
+export interface Machine extends Device {
+  backend: BenchBackend;
   cpu: string;
   instructionSet?: string;
-  threads: number;
+  threads?: number;
   versions: string;
   quick: boolean;
   peer?: Peer;
@@ -42,13 +44,18 @@ function markdown(rows: Record<string, string>[]): string {
   return lines.map((cells) => `| ${cells.join(' | ')} |\n`).join('');
 }
 
-export function formatMachine({ cpu, instructionSet, threads, versions, quick, peer }: Machine): string {
+export function formatMachine(machine: Machine): string {
+  const { backend, adapter, caveat, cpu, instructionSet, threads, versions, quick, peer } = machine;
   const facts = [
+    ['Backend', backend],
+    ['Adapter', adapter],
+    ['Warning', caveat && `**${caveat}**`],
     ['CPU', cpu],
-    ['Instruction set', instructionSet ?? ''],
-    ['Threads on each side', String(threads)],
+    ['Instruction set', instructionSet],
+    ['Threads on each side', threads?.toString()],
+    ['Memory columns', adapter && "the process's own, without the adapter's"],
     ['Versions', versions],
-  ];
+  ].filter((fact): fact is string[] => fact[1] !== undefined);
   if (peer) facts.push(['Peer', peer.versions], ["Peer's OpenBLAS kernel", peer.kernel ?? 'another BLAS']);
   for (const [profile, settings] of Object.entries(peer?.settings ?? {})) {
     const given = Object.entries(settings).flatMap(([name, value]) => (value ? [`\`${name}=${value}\``] : []));
@@ -58,7 +65,7 @@ export function formatMachine({ cpu, instructionSet, threads, versions, quick, p
   return markdown(facts.map(([Setting, Value]) => ({ Setting, Value })));
 }
 
-export function formatTable({ workload, title, rows, failures }: Table): string {
+export function formatTable({ workload, title, rows, failures }: Table, { caveat }: Device): string {
   const cells = rows.map(({ name, seconds, medianSeconds, speedups, startBytes, peakBytes, notes = {} }) => ({
     Contender: name,
     Median: duration(medianSeconds),
@@ -70,5 +77,6 @@ export function formatTable({ workload, title, rows, failures }: Table): string 
     ...Object.fromEntries(Object.entries(notes).map(([heading, value]) => [heading, note(value)])),
   }));
   const failed = failures.map(({ name }) => ({ Contender: name, Median: 'failed' }));
-  return `### \`${workload}\`: ${title}\n\n${markdown([...cells, ...failed])}`;
+  // Each table repeats the warning, since tables get copied without the header.
+  return `### \`${workload}\`: ${title}\n\n${caveat ? `**${caveat}**\n\n` : ''}${markdown([...cells, ...failed])}`;
 }

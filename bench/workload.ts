@@ -7,7 +7,7 @@ export interface Measurement {
   notes?: Record<string, string | number>;
 }
 
-/** Runs in a fresh Node process, on the native backend. */
+/** Runs in a fresh Node process, on the backend that `--backend` names. Its times must include waiting for the device. */
 export interface NodeContender {
   name: string;
   measure(): Promise<Measurement>;

@@ -1,12 +1,12 @@
 import * as tf from '@tensorflow/tfjs';
-import { median, randomTensor, timeRuns } from '../measure';
+import { awaitRuns, median, randomTensor } from '../measure';
 import type { Workload } from '../workload';
 
 export const matmul: Workload = (quick) => {
   const [size, warmUp, runs] = [quick ? 128 : 2048, 2, 11];
   const measure = async () => {
     const [a, b] = [1, 2].map((seed) => randomTensor([size, size], seed));
-    const seconds = timeRuns(() => tf.matMul(a, b), { warmUp, runs });
+    const seconds = await awaitRuns(() => tf.matMul(a, b), { warmUp, runs });
     return { seconds, notes: { 'GFLOP/s': (2 * size ** 3) / median(seconds) / 1e9 } };
   };
   return [
