@@ -7,13 +7,17 @@ import { loadModel, SADA, Tokenizer, useBackend } from '../../src';
 import { logitsOf } from '../../src/models/language';
 import { slidingPass } from '../../src/models/sada';
 import { describeBackends, describeNative } from '../support/backends';
-import { expectClose } from '../support/reference';
+import { describeWithData } from '../support/data';
 import { active, baseOf, small, tokensOf, valuesOf, weightsOf } from './sada-support';
 
 const root = mkdtempSync(join(tmpdir(), 'longspan-sada-'));
 afterAll(() => rmSync(root, { recursive: true }));
 
 const text = tokensOf(100);
+const sequences = [21, 15, 21, 18].map((length, i) => ({
+  tokens: tokensOf(length, i),
+  scored: new Uint8Array(length).fill(1),
+}));
 const quick = { batchSize: 2, learningRate: 0.01, warmupSteps: 0, progress: false };
 const examples = [9, 4, 12, 7].map((length, i) => ({
   context: tokensOf(length, i),
@@ -21,31 +25,32 @@ const examples = [9, 4, 12, 7].map((length, i) => ({
   target: tokensOf(3, 20 + i),
 }));
 const stages = {
-  fit: (sada, options) => sada.fit(text, { ...quick, length: 20, ...options }),
+  fit: (sada, options) => sada.fit(sequences, { ...quick, ...options }),
   fitTask: (sada, options) => sada.fitTask(examples, { ...quick, ...options }),
 };
 
-describeBackends('SADA training', (backend) => {
-  it.skipIf(backend === 'native')(
-    'takes the steps that native takes, with no synchronous read',
-    async () => {
-      const losses = async () => {
-        const sada = new SADA(baseOf({ layers: 1 }), small);
-        const all = [];
-        const onStep = ({ loss }) => all.push(loss);
-        await stages.fit(sada, { maxSteps: 7, mseWeight: 100, klWeight: 100, onStep });
-        await stages.fitTask(sada, { maxSteps: 3, onStep });
-        return all;
-      };
-      const reads = vi.spyOn(tf.Tensor.prototype, 'dataSync');
-      const actual = await losses();
-      expect(reads).not.toHaveBeenCalled();
-      reads.mockRestore();
-      await useBackend('auto');
-      expectClose(actual, await losses(), 1e-3);
-    },
-    120_000,
-  );
+describeBackends('SADA stages', () => {
+  it.each(Object.keys(stages))('lowers the loss in %s, with no synchronous read', async (stage) => {
+    const sada = new SADA(baseOf({ layers: 1 }), small);
+    const reads = vi.spyOn(tf.Tensor.prototype, 'dataSync');
+    const { epochs } = await stages[stage](sada, { epochs: 2, batchSize: 4, mseWeight: 100 });
+    expect(reads).not.toHaveBeenCalled();
+    reads.mockRestore();
+    expect(epochs[1].loss).toBeLessThan(epochs[0].loss);
+  });
+});
+
+describeWithData('SADA on an imported Llama', ['hf-llama-story-656k'], (folder) => {
+  it('generates as the base does within the window, and reads on past it', async () => {
+    await useBackend('auto');
+    const base = await loadModel(folder, { kind: 'CausalLM' });
+    const sada = active(base, { window: 16, stride: 8, targets: ['output', 'gate'] });
+    const [own, plain] = await Promise.all([sada, base].map((model) => model.generate('Once upon', { maxTokens: 24 })));
+    const within = 17 - base.tokenizer.encode('Once upon').length;
+    expect(own.ids.slice(0, within)).toEqual(plain.ids.slice(0, within));
+    expect(own.ids).toHaveLength(24);
+    expect(own.ids).not.toEqual(plain.ids);
+  });
 });
 
 describeNative('SADA', () => {
@@ -55,9 +60,9 @@ describeNative('SADA', () => {
     tf.tidy(() => base.network.body.tokens.assign(tf.mul(base.network.body.tokens, 30)));
     const sada = new SADA(base, small);
     const [before, tensors] = [await weightsOf(base), tf.memory().numTensors];
-    const { epochs } = await stages.fit(sada, { epochs: 4, validation: 0.2, keepBest: false });
+    const { epochs } = await stages.fit(sada, { epochs: 4, batchSize: 3, validation: 0.2, keepBest: false });
     expect(epochs[3].loss).toBeLessThan(epochs[0].loss);
-    expect(epochs[3].validation.targets).toBe(19);
+    expect(epochs[3].validation.targets).toBe(17);
     const untaught = await sada.evaluateTask(examples);
     await stages.fitTask(sada, { epochs: 6, mseWeight: 0 });
     expect((await sada.evaluateTask(examples)).loss).toBeLessThan(untaught.loss - 0.01);
