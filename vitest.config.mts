@@ -28,6 +28,7 @@ const webgpu = {
   maxWorkers: 1,
   sequence: { groupOrder: 1 },
   ...timeouts,
+  testTimeout: 300_000, // whichever test comes first compiles the shaders for the rest
 };
 
 const projects = [...(others.length > 0 ? [main] : []), ...(backends.includes('webgpu') ? [webgpu] : [])];

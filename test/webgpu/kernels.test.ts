@@ -87,6 +87,17 @@ describeWebgpu('kernels', () => {
     expectClose(await read(written), [1, 2, 1], 0);
   });
 
+  it('let a tensor be given up while it is being read', async () => {
+    const before = tf.memory().numDataBuffers;
+    const [store, x] = [tf.fill([1, 1, 2, 1], 1), tf.fill([1, 1, 1, 1], 2)];
+    const reading = store.data();
+    const written = writeSlots(store, x, 0);
+    x.dispose();
+    expectClose(await reading, [1, 1], 0);
+    expectClose(await read(written), [2, 1], 0);
+    expect(tf.memory().numDataBuffers).toBe(before);
+  });
+
   it.each([Number.NaN, Infinity])('drop a step whose gradient holds %d', async (bad) => {
     const value = tf.variable(tf.tensor([1, 2]));
     const settings = { beta1: 0.9, beta2: 0.99, epsilon: 1e-8, weightDecay: 0, clipNorm: 1 };

@@ -8,6 +8,8 @@ const data = syntheticInteractions({ users: 8, items: 30 });
 const text = Array.from({ length: 90 }, (_, i) => (i * i + (i >> 2)) % 11);
 const sizes = { dim: 8, heads: 2, layers: 1, maxLength: 24, dropout: 0.1, seed: 1 };
 const recipe = { maxSteps: 10, learningRate: 0.01, warmupSteps: 0, keepBest: false, progress: false };
+/** Where a type's defaults are too large for a software adapter. */
+const smaller = { lisa: { books: 2, codewords: 8 } };
 
 async function lossesOf(model, given, options) {
   const losses = [];
@@ -22,7 +24,8 @@ const runs = {
     Object.entries(attentionTypes).map(([type, { causal }]) => [
       `${causal ? 'SASRec' : 'BERT4Rec'} with ${type} attention`,
       async () => {
-        const model = new (causal ? SASRec : BERT4Rec)({ ...sizes, items: data.items, attention: { type } });
+        const attention = { type, ...smaller[type] };
+        const model = new (causal ? SASRec : BERT4Rec)({ ...sizes, items: data.items, attention });
         return lossesOf(model, data, { batchSize: 2 }).finally(() => model.dispose());
       },
     ]),

@@ -37,7 +37,7 @@ export class Gpu {
   }
 
   private constructor(private readonly backend: Backend) {
-    const { getBufferData, readSync, submitQueue, uploadToGPU, device } = backend;
+    const { getBufferData, read, readSync, submitQueue, uploadToGPU, device } = backend;
     device.lost.then(({ message }) => {
       this.failure ??= `the device was lost (${message.trim()})`;
     });
@@ -49,6 +49,14 @@ export class Gpu {
       if (data.status === 'rejected') this.failure ??= `a read failed (${messageOf(data.reason)})`;
       this.throwIfFailed();
       return (data as PromiseFulfilledResult<ArrayBuffer>).value;
+    };
+    // A read holds its tensor, which might otherwise be freed, or written in place, before the values arrive.
+    backend.read = (dataId) => {
+      if (!backend.tensorMap.has(dataId) || backend.tensorMap.get(dataId).values) return read.call(backend, dataId);
+      backend.incRef(dataId);
+      return read.call(backend, dataId).finally(() => {
+        if (backend.disposeData(dataId)) tf.engine().removeDataId(dataId, backend as unknown as tf.KernelBackend);
+      });
     };
     backend.readSync = (dataId) => {
       const { values, resource } = backend.tensorMap.get(dataId);
