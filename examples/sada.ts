@@ -1,5 +1,5 @@
 // Gives a frozen language model a memory of what has left its window.
-// Each generated sequence has a few favourite tokens of its own, so a longer context predicts it better.
+// Each generated sequence leans towards one of four hidden topics, which a short window can only guess at.
 //   npx tsx examples/sada.ts
 import { CausalLM, SADA, useBackend } from 'longspan';
 
@@ -12,16 +12,16 @@ function below(bound: number) {
 
 function sequences(count: number) {
   return Array.from({ length: count }, () => {
-    const favourites = Array.from({ length: 6 }, () => below(16));
-    const tokens = Int32Array.from({ length: 129 }, () => favourites[below(6)]);
+    const topic = below(4);
+    const tokens = Int32Array.from({ length: 129 }, () => (below(10) < 3 ? 4 * topic + below(4) : below(16)));
     return { tokens, scored: new Uint8Array(tokens.length).fill(1) };
   });
 }
 
 async function main() {
   const backend = await useBackend('auto');
-  const [training, test] = [sequences(2400), sequences(100)];
-  const recipe = { epochs: 1, batchSize: 8, learningRate: 0.005, warmupSteps: 20 };
+  const [training, test] = [sequences(1600), sequences(100)];
+  const recipe = { epochs: 1, batchSize: 8, learningRate: 0.003, warmupSteps: 20 };
   const base = new CausalLM({ vocabularySize: 16, dim: 32, layers: 2, heads: 2, seed });
   await base.fit(training, recipe);
 
@@ -34,8 +34,8 @@ async function main() {
   console.log('SADA        ', (await sada.evaluate(test)).loss.toFixed(3));
   console.log('plain window', plain.loss.toFixed(3));
 
-  const { ids } = await sada.generate(test[0].tokens, { maxTokens: 30, temperature: 1, seed });
-  console.log('the prompt uses', [...new Set(test[0].tokens)].join(' '), 'and goes on', ids.join(' '));
+  const { ids } = await sada.generate(test[0].tokens, { maxTokens: 20, temperature: 1, seed });
+  console.log('20 more tokens, with at most 16 in the cache:', ids.join(' '));
 }
 
 main();
