@@ -39,7 +39,8 @@ function checkIndices(indices, sizes) {
 }
 
 const lower = (name) => name[0].toLowerCase() + name.slice(1);
-const family = (names, make) => Object.fromEntries(names.split(' ').map((name) => [name, make(Reflect.get(tf, lower(name)))]));
+const family = (names, make) =>
+  Object.fromEntries(names.split(' ').map((name) => [name, make(Reflect.get(tf, lower(name)))]));
 const unary = (types) => (op) => typed(types, 1, ([x]) => op(x));
 const binary = (types) => (op) =>
   typed(types, 2, ([a, b]) => {
