@@ -1,18 +1,17 @@
 /**
  * The quality figures of docs/methods/treeformer.md.
  *
- *     LONGSPAN_DATA=folder npx tsx experiments/treeformer.ts dense fine    SASRec on ML-1M
- *     npx tsx experiments/treeformer.ts strings                            bootstrapping on repeated strings
+ *     LONGSPAN_DATA=folder npx tsx experiments/treeformer.ts dense fine bootstrapped frozen
  */
 import { join } from 'node:path';
 import {
   type AttentionChoice,
-  BERT,
   bootstrapTrees,
-  copyTask,
+  type Interactions,
   type LeafStatistics,
   leafStatistics,
   loadInteractions,
+  loadModel,
   SASRec,
   useBackend,
 } from 'longspan';
@@ -27,14 +26,16 @@ function describeLeaves(layers: LeafStatistics[]): string {
   return `pairs ${pairs} (by layer ${each}), queries in an empty leaf ${percent(total((layer) => layer.unmatched) / queries)}`;
 }
 
-async function movieLens(name: string, attention: AttentionChoice): Promise<void> {
+const trees = { type: 'treeformer', height: 3, balance: 0.03 } as const;
+
+/** Trains SASRec, with its defaults, for 15 epochs in all, and reads the test figures once. */
+async function movieLens(name: string, train: (data: Interactions) => Promise<SASRec>): Promise<void> {
   const folder = process.env.LONGSPAN_DATA;
   if (!folder) throw new Error('Set LONGSPAN_DATA to a folder that holds ml-1m/ml-1m.txt.');
   const data = await loadInteractions(join(folder, 'ml-1m', 'ml-1m.txt'));
-  const model = new SASRec({ items: data.items, attention });
-  await model.fit(data, { epochs: 15, progress: true });
+  const model = await train(data);
   console.log(name, await model.evaluate(data));
-  if (attention !== 'dense') {
+  if (name !== 'dense') {
     const histories = data.users.ids.map((_, user) =>
       Array.from(data.sequence(user).subarray(0, -1), (item) => data.items.ids[item]),
     );
@@ -43,47 +44,41 @@ async function movieLens(name: string, attention: AttentionChoice): Promise<void
   model.dispose();
 }
 
-/** Masked-token recovery on 64 tokens, a random string of 16 said four times. Every run takes 1,200 steps in all. */
-async function strings(seed: number): Promise<void> {
-  const sequences = (count: number, from: number) => {
-    const task = copyTask({ count, length: 64, symbols: 16, seed: from });
-    return task.examples.map(({ tokens }) => tokens.map((_, i) => tokens[1 + (i % 16)]));
-  };
-  const [training, test] = [sequences(9600, 1), sequences(256, 2)];
-  const { vocabularySize: maskToken } = copyTask({ count: 1, symbols: 16 });
-  const sizes = { vocabularySize: maskToken + 1, maskToken, dim: 32, heads: 2, layers: 2, maxLength: 64 };
-  const create = (attention: AttentionChoice) =>
-    new BERT({ ...sizes, positions: 'learned', dropout: 0, attention, seed });
-  const fit = { batchSize: 16, learningRate: 0.003, warmupSteps: 20, schedule: 'constant', validation: 0 } as const;
-  const trees = { type: 'treeformer', height: 3, balance: 0.03 } as const;
-  const trained = async (model: BERT, maxSteps: number, order = seed) => {
-    await model.fit(training, { ...fit, maxSteps, seed: order });
-    return model;
-  };
+async function fromScratch(data: Interactions, attention: AttentionChoice, options = {}): Promise<SASRec> {
+  const model = new SASRec({ items: data.items, attention });
+  await model.fit(data, { epochs: 15, progress: true, ...options });
+  return model;
+}
 
-  const dense = await trained(create('dense'), 600);
-  console.log(`seed ${seed}, dense after 600 steps: accuracy ${percent((await dense.evaluate(test)).accuracy)}`);
-  const runs: Record<string, () => Promise<BERT>> = {
-    bootstrapped: async () =>
-      (await bootstrapTrees(dense, training, { steps: 600, attention: trees, layersPerStage: 1, fit })).model,
-    'frozen random': () => trained(dense.withAttention({ ...trees, frozen: true }), 600, seed + 1),
-    dense: () => trained(dense.withAttention('dense'), 600, seed + 1),
-    'from scratch': () => trained(create(trees), 1200),
-  };
-  for (const [name, run] of Object.entries(runs)) {
-    const model = await run();
-    const { accuracy, loss } = await model.evaluate(test);
-    const leaves = name === 'dense' ? '' : `, ${describeLeaves(await leafStatistics(model, test))}`;
-    console.log(`seed ${seed}, ${name}: accuracy ${percent(accuracy)}, loss ${loss.toFixed(3)}${leaves}`);
-    model.dispose();
-  }
-  dense.dispose();
+let twelveEpochs: Promise<SASRec> | undefined;
+
+/** The dense model after 12 epochs. DENSE_12 may name a folder that holds it already. */
+function pretrained(data: Interactions): Promise<SASRec> {
+  const saved = process.env.DENSE_12;
+  twelveEpochs ??= saved
+    ? (loadModel(saved) as Promise<SASRec>)
+    : fromScratch(data, 'dense', { epochs: 12, keepBest: false });
+  return twelveEpochs;
+}
+
+/** Three more epochs, one at each height. */
+async function bootstrapped(data: Interactions): Promise<SASRec> {
+  const steps = 3 * Math.ceil(data.users.size / 128);
+  return (await bootstrapTrees(await pretrained(data), data, { steps, attention: trees, fit: { progress: true } }))
+    .model;
+}
+
+async function frozenRandom(data: Interactions): Promise<SASRec> {
+  const model = (await pretrained(data)).withAttention({ ...trees, frozen: true });
+  await model.fit(data, { epochs: 3, keepBest: false, seed: 1, progress: true });
+  return model;
 }
 
 const experiments: Record<string, () => Promise<void>> = {
-  dense: () => movieLens('dense', 'dense'),
-  fine: () => movieLens('fine', { type: 'treeformer', height: 3, balance: 0.03 }),
-  strings: () => strings(0),
+  dense: () => movieLens('dense', (data) => fromScratch(data, 'dense')),
+  fine: () => movieLens('fine', (data) => fromScratch(data, trees)),
+  bootstrapped: () => movieLens('bootstrapped', bootstrapped),
+  frozen: () => movieLens('frozen', frozenRandom),
 };
 
 async function main(names: string[]): Promise<void> {
