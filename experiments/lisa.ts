@@ -1,8 +1,9 @@
 // The figures of docs/methods/lisa.md: LISA's variants and dense attention on ML-1M, all at the same settings.
-//   LONGSPAN_DATA=FOLDER npx tsx experiments/lisa.ts [RUN ...]
+//   LONGSPAN_DATA=FOLDER npx tsx experiments/lisa.ts [--epochs N] [--max-length N] [--learning-rate X] [RUN ...]
 import { mkdtemp, rm, stat } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { parseArgs } from 'node:util';
 import { LISARecommender, lisaPreset, loadInteractions, SASRec, type TransformerOptions, useBackend } from 'longspan';
 
 const runs: Record<string, TransformerOptions> = {
@@ -13,13 +14,21 @@ const runs: Record<string, TransformerOptions> = {
   mini: lisaPreset({ variant: 'mini', targetCodewords: 128 }),
 };
 
-const maxLength = 50;
+const { values: flags, positionals } = parseArgs({
+  allowPositionals: true,
+  options: {
+    epochs: { type: 'string', default: '18' },
+    'max-length': { type: 'string', default: '50' },
+    'learning-rate': { type: 'string', default: '0.007' },
+  },
+});
+const maxLength = Number(flags['max-length']);
 const recipe = {
   loss: 'sampled-softmax',
   negatives: 256,
-  epochs: 18,
+  epochs: Number(flags.epochs),
   patience: 0,
-  learningRate: 0.007,
+  learningRate: Number(flags['learning-rate']),
   warmupSteps: 10,
   schedule: 'linear',
   decayTo: 0.05,
@@ -54,4 +63,4 @@ async function main(names: string[]) {
   }
 }
 
-main(process.argv.slice(2));
+main(positionals);

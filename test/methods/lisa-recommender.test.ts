@@ -111,7 +111,7 @@ describeNative('LISA models', () => {
     const { body } = new SASRec(small({ variant: 'soft' })).network;
     const [ids, penalties] = [Int32Array.of(4, 4, 9), []];
     const vectors = body.tokenTable().embed(ids, { penalties });
-    const distance = tf.sum(tf.squaredDifference(tf.mul(tf.gather(body.tokens, ids), 8 ** 0.5), vectors));
+    const distance = tf.sum(tf.squaredDifference(tf.gather(body.tokens, ids), vectors));
     expectClose(await read(tf.mul(penalties[0], 100)), await read(distance));
   });
 

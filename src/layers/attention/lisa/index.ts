@@ -80,18 +80,19 @@ export class Lisa implements Attention {
     const x = tf.mul(embeddings, Math.sqrt(this.host.dim));
     const { vectors, ...coded } = quantize(this.books.against(x), this.soft);
     const target = this.targetBooks ? quantize(this.targetBooks.against(x), false) : { vectors, ...coded };
-    return { x, coded, vectors, targetCodes: target.codes, targets: tf.clone(this.soft ? embeddings : target.vectors) };
+    return { coded, vectors, targetCodes: target.codes, targets: tf.clone(this.soft ? embeddings : target.vectors) };
   }
 
   tokenTable(): CodedTable | undefined {
     if (!this.host.tokens) return undefined;
-    const { x, coded, vectors, targets } = this.quantizeItems(this.host.tokens);
+    const { coded, vectors, targets } = this.quantizeItems(this.host.tokens);
     return {
       codesOf: (ids) => ({ coded, rows: ids }),
       targets: () => tf.clone(targets),
       embed: (ids, { penalties }) => {
         if (this.soft && penalties) {
-          const distances = tf.sum(tf.square(tf.sub(x, detach(vectors))), 1, true);
+          // Measured on the targets, not on the quantiser's enlarged input, where it would outweigh the loss.
+          const distances = tf.sum(tf.square(tf.sub(targets, detach(vectors))), 1, true);
           penalties.push(tf.mul(tf.sum(gatherRows(distances, ids)), this.settings.commitment));
         }
         return gatherRows(vectors, ids);
