@@ -6,6 +6,7 @@ import { Layout } from '../layers/layout';
 import type { Parameters } from '../layers/parameters';
 import { Norm } from '../layers/parts';
 import type { Pass, TokenTable } from '../layers/pass';
+import { plainStack, type Stack } from '../layers/stack';
 import { dropout } from '../ops/feed-forward';
 import { gatherRows } from '../ops/rows';
 import type { TransformerConfig } from './config';
@@ -31,12 +32,18 @@ export interface Encoded {
 
 const embeddingStd = 0.02;
 
+/** How a model with these options runs its blocks. */
+function stackOf(_config: TransformerConfig): Stack {
+  return plainStack;
+}
+
 /** Embeddings and a stack of blocks: the body of every model. Callers run it inside `tf.tidy`. */
 export class Transformer {
   /** [vocabularySize, dim] */
   readonly tokens: tf.Variable;
   readonly blocks: Block[];
   readonly frequencies?: Float32Array;
+  private readonly stack: Stack;
   private readonly positions?: tf.Variable;
   private readonly embeddingNorm?: Norm;
   private readonly finalNorm?: Norm;
@@ -70,6 +77,7 @@ export class Transformer {
       const place = { ...host, layer, tokens: offerTokens && layer === 0 ? this.tokens : undefined };
       return new Block(scope, config, layer, buildAttention(scope.scope('attention'), place, choice));
     });
+    this.stack = stackOf(config);
     if (config.normPlacement === 'pre') this.finalNorm = new Norm(parameters.scope('finalNorm'), config);
   }
 
@@ -93,13 +101,12 @@ export class Transformer {
     // Every block turns its heads by the same angles; made here, they outlive each block's scope.
     if (this.frequencies) layout.angles(this.frequencies);
     // Returning the penalties keeps them past the scope.
-    let { x } = tf.tidy(() => ({ x: this.embed(ids, packing.rowPositions, pass), penalties: pass.penalties ?? [] }));
-    pass.hooks?.tap?.('embeddings', 0, x);
-    for (const block of this.blocks.slice(0, layers)) {
-      const input = x;
-      x = block.forward(input, pass);
-      input.dispose();
-    }
+    const { input } = tf.tidy(() => ({
+      input: this.embed(ids, packing.rowPositions, pass),
+      penalties: pass.penalties ?? [],
+    }));
+    pass.hooks?.tap?.('embeddings', 0, input);
+    const x = this.stack(this.blocks.slice(0, layers), input, pass);
     return { hidden: this.finalNorm && layers === undefined ? this.finalNorm.forward(x) : x, offsets: packing.offsets };
   }
 
