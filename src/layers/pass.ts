@@ -70,4 +70,6 @@ export interface Hooks {
   attend?(layer: number, heads: Heads, usual: () => tf.Tensor4D): tf.Tensor4D;
   /** Is offered the total and the largest attention that each key got, [batch, keyHeads, slots], by dense layers. */
   columns?(layer: number, compute: () => { sums: tf.Tensor3D; peaks: tf.Tensor3D }): void;
+  /** Is told by sparse layers, for each whole sequence, the pairs kept per head and those of dense attention: [batch]. */
+  pairs?(layer: number, kept: tf.Tensor, all: tf.Tensor): void;
 }

@@ -42,13 +42,18 @@ export class MultiHead implements Attention {
 
   forward(x: tf.Tensor2D, pass: Pass): tf.Tensor2D {
     const { layer, frequencies } = this.host;
-    const { layout, cache, hooks } = pass;
+    const { layout, hooks } = pass;
     const heads = this.project(x, pass);
     const usual = () => {
       const turn = (part: tf.Tensor4D) => (frequencies ? rotate(part, layout.angles(frequencies)) : part);
-      return this.mechanism(turn(heads.q), keysOf(layer, turn(heads.k), heads.v, { layout, cache }), pass);
+      return this.mechanism(turn(heads.q), this.keys(turn(heads.k), heads.v, pass), pass);
     };
     return this.output.forward(layout.merge(hooks?.attend?.(layer, heads, usual) ?? usual()), pass);
+  }
+
+  /** What the mechanism gets, given this pass's rotated keys and its values. */
+  protected keys(k: tf.Tensor4D, v: tf.Tensor4D, pass: Pass): Keys {
+    return keysOf(this.host.layer, k, v, pass);
   }
 }
 

@@ -1,0 +1,91 @@
+/** What a leak-free sparse layer remembers. Each sequence has its own store, since each ends its groups at its own time. */
+import * as tf from '@tensorflow/tfjs';
+import { writeSlots } from '../../../ops/rows';
+import type { LayerState } from '../../pass';
+import { type Aligned, alignedOf, resized } from './aligned';
+
+const growthBlock = 64;
+
+const share = (x: tf.Tensor) => tf.keep(tf.clone(x));
+
+/** One sequence's past. The tensors that it lends are valid until its next change. */
+export class History {
+  length = 0;
+  /** Queries, keys and values, [1, heads or keyHeads, capacity, dim], each token at its position */
+  stores: tf.Tensor[] = [];
+  /** The runs of the latest group, which serve until it is full. */
+  latest?: { group: number; runs: tf.Tensor; mostKeys?: number };
+
+  get bytes(): number {
+    return this.stores.reduce((sum, { size }) => sum + 4 * size, 4 * (this.latest?.runs.size ?? 0));
+  }
+
+  /** Takes new queries, keys and values, [1, heads or keyHeads, count, dim]. */
+  append(parts: tf.Tensor[]): void {
+    const first = this.length;
+    this.length += parts[0].shape[2] ?? 0;
+    this.stores = parts.map((part, i) => tf.keep(writeSlots(this.withRoom(this.stores[i], part), part, first)));
+  }
+
+  /** A copy of everything, as a selector takes it. */
+  aligned(groupSize: number): Aligned {
+    const size = Math.ceil(this.length / groupSize) * groupSize;
+    const [q, k, v] = this.stores.map((store) => resized(resized(store, this.length), size));
+    return alignedOf({ q, k, v }, tf.tensor1d([this.length]));
+  }
+
+  /** Holds on to a group's runs, in place of any earlier ones. */
+  hold(latest?: History['latest']): void {
+    this.latest?.runs.dispose();
+    this.latest = latest && { ...latest, runs: share(latest.runs) };
+  }
+
+  truncate(length: number): void {
+    if (length >= this.length) return;
+    this.length = length;
+    this.hold();
+  }
+
+  /** The copy shares memory with this until either writes. */
+  fork(): History {
+    const copy = Object.assign(new History(), { length: this.length, stores: this.stores.map(share) });
+    copy.hold(this.latest);
+    return copy;
+  }
+
+  dispose(): void {
+    tf.dispose(this.stores);
+    this.hold();
+  }
+
+  /** `store`, or a larger one in its place, with room for `length` tokens. */
+  private withRoom(store: tf.Tensor | undefined, part: tf.Tensor): tf.Tensor {
+    const capacity = store?.shape[2] ?? 0;
+    if (store && this.length <= capacity) return store;
+    const [, heads, , dim] = part.shape;
+    const wanted = Math.ceil(Math.max(this.length + 1, 1.5 * capacity) / growthBlock) * growthBlock;
+    const larger = store ? resized(store, wanted) : tf.fill([1, heads, wanted, dim], 0);
+    store?.dispose();
+    return larger;
+  }
+}
+
+export class Histories implements LayerState {
+  constructor(readonly all: History[]) {}
+
+  get bytes(): number {
+    return this.all.reduce((sum, history) => sum + history.bytes, 0);
+  }
+
+  fork(sequences: readonly number[]): Histories {
+    return new Histories(sequences.map((i) => this.all[i].fork()));
+  }
+
+  truncate(lengths: readonly number[]): void {
+    for (const [i, history] of this.all.entries()) history.truncate(lengths[i]);
+  }
+
+  dispose(): void {
+    for (const history of this.all) history.dispose();
+  }
+}

@@ -1,0 +1,90 @@
+/**
+ * The scaffold of sparse prefill methods. A method is a `Selector`: it looks at a layer's rotated queries, keys and
+ * values, and lists the runs of keys that each group of queries may see. `sparseAttention` does the rest, inside
+ * `MultiHead`, so the type swaps into any trained or imported model.
+ *
+ *     create: (parameters, host, { lookahead }) => sparseAttention(parameters, host, { groupSize, lookahead, select }),
+ *     leak: ({ lookahead }) => (lookahead ? 'lookahead' : undefined),
+ *
+ * - Tokens reach a selector `Aligned`: slot i holds its sequence's i-th real token, and zeros fill the last group. So
+ *   blocks count from the first real token, whatever the padding. blocks.ts pools them and turns masks into runs.
+ * - Without `lookahead`, a causal selector promises that a group's runs depend only on tokens before the group (see
+ *   `lagged`), and never on the length. That form can be trained, and decodes as the full pass does: the layer keeps
+ *   queries beside keys and values, and selects again whenever a new group starts.
+ * - With `lookahead`, a selector may read everything, as the papers do. The prompt is then sparse and later passes are
+ *   dense, over the ordinary cache. The type must declare this through `leak`.
+ * - `Hooks.pairs` is told how many pairs a prompt cost, if someone listens. `DensityMeter` adds them up.
+ *
+ * A method that is more than one list of runs, such as one that reorders tokens and merges several passes, gives its
+ * own mechanism to `SparseMultiHead`, and builds it from `prefillOnly`, `align`, `History`, `countPairs` and
+ * `reportPairs`.
+ */
+import * as tf from '@tensorflow/tfjs';
+import { withoutGradient } from '../../../kernels/autodiff';
+import { attendIndexed } from '../../../ops/indexed-attention';
+import type { Parameters } from '../../parameters';
+import type { Keys, Pass } from '../../pass';
+import { denseMechanism } from '../dense';
+import { keysOf, type Mechanism, MultiHead } from '../multi-head';
+import type { Attention, Host } from '../types';
+import { align } from './aligned';
+import { decode, remember } from './decode';
+import { countPairs, pairsOfRuns, reportPairs } from './density';
+import type { Selector } from './selector';
+
+/** Gives its mechanism this pass's keys only, and leaves caching to it. */
+export class SparseMultiHead extends MultiHead {
+  protected override keys(k: tf.Tensor4D, v: tf.Tensor4D, { layout }: Pass): Keys {
+    return keysOf(this.host.layer, k, v, { layout });
+  }
+}
+
+/** Whether this pass has the start of every sequence in it. */
+export function isPrefill({ cache, layout: { packing, batch, length } }: Pass): boolean {
+  if (!cache || !packing) return true;
+  return Array.from({ length: batch }, (_, i) => packing.positions[i * length]).every((position) => position <= 0);
+}
+
+/** For `SparseMultiHead`: `sparse` reads the prompt, and every later pass is dense over the ordinary cache. */
+export function prefillOnly(host: Host, sparse: Mechanism): Mechanism {
+  const dense = denseMechanism(host);
+  return (q, keys, pass) => {
+    const cached = keysOf(host.layer, keys.k, keys.v, pass);
+    return isPrefill(pass) ? sparse(q, keys, pass) : dense(q, cached, pass);
+  };
+}
+
+/** Selects, then attends, over whole sequences. */
+export function selectedMechanism(host: Host, selector: Selector): Mechanism {
+  const { groupSize } = selector;
+  return (q, { k, v }, pass) => {
+    const { layout, random, hooks } = pass;
+    if (Number.isFinite(pass.window) || hooks?.attend || hooks?.columns) {
+      throw new Error(
+        'Sparse attention chooses its own keys, so a window or a context policy cannot choose them for it. Swap it for dense with withAttention.',
+      );
+    }
+    const { tokens, restore } = align({ q, k, v }, layout, groupSize);
+    const { mostKeys, required, ...lists } = withoutGradient(() =>
+      tf.tidy(() => ({ ...selector.select(tokens, pass) })),
+    );
+    const positions = { queryPositions: tokens.positions, keyPositions: tf.expandDims(tokens.positions, 1) };
+    const inputs = { q: tokens.q, k: tokens.k, v: tokens.v, ...positions, ...lists };
+    const settings = { causal: host.causal, groupSize, mostKeys, required };
+    reportPairs(host, pass, () =>
+      lists.keyMarks ? countPairs(inputs, settings) : pairsOfRuns(lists.runs, tokens.lengths, settings),
+    );
+    const noise = random && { dropout: host.dropout, seed: random.bits() };
+    return restore(attendIndexed(inputs, { ...settings, ...noise }).out);
+  };
+}
+
+export function sparseAttention(parameters: Parameters, host: Host, selector: Selector): Attention {
+  const whole = selectedMechanism(host, selector);
+  if (selector.lookahead) return new SparseMultiHead(parameters, host, prefillOnly(host, whole));
+  return new SparseMultiHead(parameters, host, (q, keys, pass) => {
+    const heads = { q, k: keys.k, v: keys.v };
+    const steps = remember(host.layer, heads, pass);
+    return isPrefill(pass) ? whole(q, keys, pass) : decode(q, steps, selector, pass);
+  });
+}
