@@ -5,6 +5,7 @@ import { decode } from './decode';
 import { lisa, lisaLengths, lisaOnline } from './lisa';
 import { lmStep } from './lm-step';
 import { matmul } from './matmul';
+import { mra, nystrom } from './mra-nystrom';
 import { sada } from './sada';
 import { sasrec } from './sasrec';
 import { soak } from './soak';
@@ -23,6 +24,8 @@ export const workloads: Record<string, Workload> = {
   treeformer: treeformerAttention,
   zeta,
   'zeta-crossover': zetaCrossover,
+  nystrom,
+  mra,
   soak,
   lisa,
   'lisa-lengths': lisaLengths,

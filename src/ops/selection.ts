@@ -3,7 +3,7 @@ import * as tf from '@tensorflow/tfjs';
 import { withoutGradient } from '../kernels/autodiff';
 import { FlatIndices, LowerBound, SortIndices, TakeIndices } from '../kernels/definitions/selection';
 import { Shapes } from './check';
-import { gatherRows } from './rows';
+import { gatherRows, scatterRows } from './rows';
 
 const outerOf = (x: tf.Tensor) => x.shape.slice(0, -1);
 const asRows = (x: tf.Tensor) => tf.reshape(x, [-1, x.shape[x.rank - 1]]);
@@ -50,5 +50,19 @@ export function takeAlong(x: tf.Tensor, ids: tf.Tensor): tf.Tensor {
   return tf.tidy(() => {
     const flat = indices([], () => FlatIndices.run({ ids: asRows(ids) }, { n }));
     return tf.reshape(gatherRows(tf.reshape(x, [-1, tf.util.sizeFromShape(rest)]), flat), [...ids.shape, ...rest]);
+  });
+}
+
+/** The reverse of `takeAlong`: x [..., m, ...rest] added up by ids [..., m], giving [..., n, ...rest]. -1 is left out. */
+export function sumAlong(x: tf.Tensor, ids: tf.Tensor, n: number): tf.Tensor {
+  const [outer, rest] = [outerOf(ids), x.shape.slice(ids.rank)];
+  new Shapes('sumAlong')
+    .check('ids', ids, [...outer, 'm'], 'int32')
+    .check('x', x, [...outer, 'm', ...rest])
+    .nonEmpty();
+  return tf.tidy(() => {
+    const flat = indices([], () => FlatIndices.run({ ids: asRows(ids) }, { n }));
+    const sums = scatterRows(tf.reshape(x, [ids.size, -1]), flat, tf.util.sizeFromShape(outer) * n);
+    return tf.reshape(sums, [...outer, n, ...rest]);
   });
 }

@@ -22,6 +22,30 @@ export class LISAAttention extends AttentionLayer {
   }
 }
 
+/** HyperAttention over the keys that clustering or leverage scores pick out. */
+export class PrescoringAttention extends AttentionLayer {
+  static readonly className = 'PrescoringAttention';
+  constructor(options: OptionsOf<'prescoring'>) {
+    super('prescoring', options);
+  }
+}
+
+/** Attention within blocks that share an anchor, followed by a query that sees everything. */
+export class StarAttention extends AttentionLayer {
+  static readonly className = 'StarAttention';
+  constructor(options: OptionsOf<'star'>) {
+    super('star', options);
+  }
+}
+
+/** Attention within the buckets of a locality-sensitive hash, with queries that are also the keys. */
+export class ReformerAttention extends AttentionLayer {
+  static readonly className = 'ReformerAttention';
+  constructor(options: OptionsOf<'reformer'>) {
+    super('reformer', options);
+  }
+}
+
 /** Attention within the leaves of learned decision trees, or over the means along their paths. */
 export class TreeformerAttention extends AttentionLayer {
   static readonly className = 'TreeformerAttention';
@@ -38,9 +62,30 @@ export class ZETAAttention extends AttentionLayer {
   }
 }
 
+/** Exact attention in the tiles that score best, and block means in the others. */
+export class MRAAttention extends AttentionLayer {
+  static readonly className = 'MRAAttention';
+  constructor(options: OptionsOf<'mra'>) {
+    super('mra', options);
+  }
+}
+
+/** Bidirectional attention through a few landmarks, the means of segments. */
+export class NystromAttention extends AttentionLayer {
+  static readonly className = 'NystromAttention';
+  constructor(options: OptionsOf<'nystrom'>) {
+    super('nystrom', options);
+  }
+}
+
 const classes = {
   dense: DenseAttention,
   lisa: LISAAttention,
+  mra: MRAAttention,
+  nystrom: NystromAttention,
+  prescoring: PrescoringAttention,
+  star: StarAttention,
+  reformer: ReformerAttention,
   treeformer: TreeformerAttention,
   zeta: ZETAAttention,
 } satisfies Record<AttentionName, unknown>;

@@ -4,16 +4,44 @@ import type { Parameters } from '../parameters';
 import { type DenseOptions, dense } from './dense';
 import { lisa } from './lisa';
 import type { LISAOptions } from './lisa/options';
+import { mra } from './mra';
+import type { MRAOptions } from './mra/options';
+import { type NystromOptions, nystrom } from './nystrom';
+import { prescoring } from './prescoring';
+import type { PrescoringOptions } from './prescoring/options';
+import { star } from './star';
+import type { StarOptions } from './star-options';
+import { reformer } from './reformer';
+import type { ReformerOptions } from './reformer-options';
 import { type TreeformerOptions, treeformer } from './treeformer';
 import type { Attention, AttentionSupport, AttentionType, Host } from './types';
 import { zeta } from './zeta';
 import type { ZETAOptions } from './zeta-options';
 
 /** An attention type with its own options. */
-export type AttentionConfig = DenseOptions | LISAOptions | TreeformerOptions | ZETAOptions;
+export type AttentionConfig =
+  | DenseOptions
+  | LISAOptions
+  | MRAOptions
+  | NystromOptions
+  | PrescoringOptions
+  | StarOptions
+  | ReformerOptions
+  | TreeformerOptions
+  | ZETAOptions;
 export type AttentionName = AttentionConfig['type'];
 
-const registry: Record<AttentionName, AttentionType> = { dense, lisa, treeformer, zeta };
+const registry: Record<AttentionName, AttentionType> = {
+  dense,
+  lisa,
+  mra,
+  nystrom,
+  prescoring,
+  star,
+  reformer,
+  treeformer,
+  zeta,
+};
 
 /** What each attention type supports. */
 export const attentionTypes = Object.freeze(
@@ -32,8 +60,9 @@ export function resolveAttention(given: unknown, causal: boolean): AttentionConf
   };
   const type = typeNamed(name);
   if (!type.supports[causal ? 'causal' : 'bidirectional']) {
+    const reason = type.unsupported ? `: ${type.unsupported}` : '';
     throw new Error(
-      `${name} attention cannot be ${causal ? 'causal' : 'bidirectional'}. See attentionTypes for those that can.`,
+      `${name} attention cannot be ${causal ? 'causal' : 'bidirectional'}${reason}. See attentionTypes for those that can.`,
     );
   }
   return { type: name, ...parseOptions(`${name} attention`, type.options, options) } as AttentionConfig;

@@ -43,6 +43,8 @@ export interface AttentionSupport {
 
 export interface AttentionType<Entries extends v.ObjectEntries = v.ObjectEntries> {
   supports: AttentionSupport;
+  /** Why it cannot be causal, or bidirectional, if `supports` says so. */
+  unsupported?: string;
   /** The type's own options, with their defaults. */
   options: Entries;
   /** If these options let later tokens change earlier outputs even when causal: the option to blame. */

@@ -1,0 +1,54 @@
+import * as tf from '@tensorflow/tfjs';
+import { type AttentionConfig, createAttention } from 'longspan';
+import { type AttentionCase, fusedAttention } from '../dense-attention';
+import { awaitRuns, randomTensor } from '../measure';
+import type { Comparison, NodeContender, Workload } from '../workload';
+
+const dim = 64;
+const fused = 'fused dense, without projections';
+
+/** A whole layer: projections, pooling and selection are all inside the timing. */
+function layerContender(name: string, config: AttentionConfig, settings: AttentionCase): NodeContender {
+  const [, , length] = settings.shape;
+  return {
+    name,
+    async measure() {
+      const layer = createAttention({ ...config, dim, heads: 1, causal: settings.causal, seed: 1 });
+      const x = tf.variable(randomTensor([1, length, dim], 1));
+      const upstream = randomTensor(x.shape, 2);
+      const forward = () => layer.apply(x) as tf.Tensor;
+      tf.dispose(forward());
+      const step = () => tf.variableGrads(() => tf.sum<tf.Scalar>(tf.mul(forward(), upstream)));
+      return { seconds: await awaitRuns(step, settings) };
+    },
+  };
+}
+
+/** Whole layers against the dense kernel alone, at settings that `experiments/mra-nystrom-error.ts` measures. */
+function compare(quick: boolean, causal: boolean, layers: Record<string, AttentionConfig>): Comparison {
+  const length = quick ? 640 : 16384;
+  const settings: AttentionCase = { shape: [1, 1, length, dim], causal, backward: true, warmUp: 2, runs: 5 };
+  return {
+    title: `${causal ? 'causal' : 'bidirectional'}, one head of ${dim}, length ${length}, forward and backward`,
+    baselines: [fused],
+    contenders: [
+      ...Object.entries(layers).map(([name, config]) => layerContender(name, config, settings)),
+      fusedAttention(fused, settings),
+    ],
+  };
+}
+
+export const nystrom: Workload = (quick) => [
+  compare(quick, false, {
+    'Nyström layer, 64 landmarks': { type: 'nystrom', preset: 'paper' },
+    'Nyström layer, 256 landmarks': { type: 'nystrom', landmarks: 256 },
+  }),
+];
+
+export const mra: Workload = (quick) => {
+  const paper = { type: 'mra', preset: 'paper' } as const;
+  return [
+    compare(quick, false, { 'MRA-2 layer': paper, 'MRA-2-s layer': { ...paper, sparse: true } }),
+    compare(quick, true, { 'MRA-2 layer': paper }),
+  ];
+};

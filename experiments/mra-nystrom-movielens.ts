@@ -1,0 +1,50 @@
+/** The MovieLens-100K protocol that the MRA and Nyströmformer experiments share. */
+import { join } from 'node:path';
+import { type AttentionConfig, BERT4Rec, loadInteractions, SASRec, useBackend } from 'longspan';
+
+export type Rows = Record<string, AttentionConfig>;
+
+/** The rows with these names, or all of them if none is given. */
+export function chosenRows(rows: Rows, names: string[]): [string, AttentionConfig][] {
+  const unknown = names.find((name) => !Object.hasOwn(rows, name));
+  if (unknown) throw new Error(`There is no row "${unknown}". Choose from ${Object.keys(rows).join(', ')}.`);
+  return Object.entries(rows).filter(([name]) => names.length === 0 || names.includes(name));
+}
+
+const recipes = {
+  sasrec: { Model: SASRec, epochs: 20 },
+  bert4rec: { Model: BERT4Rec, epochs: 30 },
+};
+
+/** Trains each named row from scratch. The trained dense model is also tested with every other row swapped in. */
+export async function movielens(kind: keyof typeof recipes, rows: Rows, names: string[]): Promise<void> {
+  const folder = process.env.LONGSPAN_DATA;
+  if (!folder) throw new Error('Set LONGSPAN_DATA to a folder that holds ml-100k/u.data.');
+  const chosen = chosenRows(rows, names);
+  const backend = await useBackend('auto');
+  const data = await loadInteractions(join(folder, 'ml-100k', 'u.data'));
+  const { Model, epochs } = recipes[kind];
+  const report = async (name: string, model: SASRec | BERT4Rec) => {
+    const [validation, test] = [await model.evaluate(data, { on: 'validation' }), await model.evaluate(data)];
+    console.log(JSON.stringify({ kind, name, backend, seed: 0, validation, test }));
+  };
+  for (const [name, attention] of chosen) {
+    const model = new Model({ items: data.items, attention });
+    await model.fit(data, { epochs, batchSize: 32, schedule: 'cosine', patience: 0, progress: true });
+    await report(name, model);
+    for (const [other, swap] of name === 'dense' ? Object.entries(rows) : []) {
+      if (other === name) continue;
+      const swapped = model.withAttention(swap);
+      await report(`dense, swapped to ${other}`, swapped);
+      swapped.dispose();
+    }
+    model.dispose();
+  }
+}
+
+export function run(main: (words: string[]) => Promise<void>): void {
+  main(process.argv.slice(2)).catch((error) => {
+    console.error(error instanceof Error ? error.message : error);
+    process.exitCode = 1;
+  });
+}
