@@ -1,6 +1,7 @@
 import * as tf from '@tensorflow/tfjs';
 import { dropout } from '../ops/feed-forward';
 import type { Attention } from './attention/types';
+import { inChunks } from './chunked';
 import type { Parameters } from './parameters';
 import { FeedForward, type FeedForwardConfig, Norm, type NormConfig } from './parts';
 import type { Pass } from './pass';
@@ -9,6 +10,7 @@ export interface BlockConfig extends NormConfig, FeedForwardConfig {
   /** `pre` normalises what enters each branch (GPT-2, Llama); `post` normalises after each residual sum (BERT). */
   normPlacement: 'pre' | 'post';
   dropout: number;
+  ffnChunkSize?: number;
 }
 
 /** The one transformer block that every model uses: attention, then a feed-forward network, each on a residual. */
@@ -30,16 +32,26 @@ export class Block {
 
   /** [rows, dim] in and out. */
   forward(x: tf.Tensor2D, pass: Pass): tf.Tensor2D {
-    const attended = this.residual(x, this.attentionNorm, pass, (input) => {
-      pass.hooks?.tap?.('attention-input', this.layer, input);
-      const output = this.attention.forward(input, pass);
-      pass.hooks?.tap?.('attention-output', this.layer, output);
-      return output;
-    });
-    const y = this.residual(attended, this.ffnNorm, pass, (input) => this.ffn.forward(input, pass));
+    const attended = this.residual(x, this.attentionNorm, pass, (input) => this.attend(input, pass));
+    const y = this.residual(attended, this.ffnNorm, pass, (input) => this.feedForward(input, pass));
     attended.dispose();
     pass.hooks?.tap?.('block-output', this.layer, y);
     return y;
+  }
+
+  /** The attention branch, without its norm, dropout and residual. */
+  attend(input: tf.Tensor2D, pass: Pass): tf.Tensor2D {
+    pass.hooks?.tap?.('attention-input', this.layer, input);
+    const output = this.attention.forward(input, pass);
+    pass.hooks?.tap?.('attention-output', this.layer, output);
+    return output;
+  }
+
+  /** The feed-forward branch, likewise. A hook on linear layers expects all rows at once. */
+  feedForward(input: tf.Tensor2D, pass: Pass): tf.Tensor2D {
+    const { ffnChunkSize: size } = this.config;
+    const apply = (rows: tf.Tensor2D) => this.ffn.forward(rows, pass);
+    return size && !pass.hooks?.linear ? inChunks(apply, input, size) : apply(input);
   }
 
   private residual(x: tf.Tensor2D, norm: Norm, pass: Pass, branch: (input: tf.Tensor2D) => tf.Tensor2D): tf.Tensor2D {

@@ -1,0 +1,101 @@
+/** Trading time for memory: a step goes on the tape as one node, and is computed again when its gradient is due. */
+import * as tf from '@tensorflow/tfjs';
+import { valueAndGradients, withoutGradient } from './autodiff';
+
+type Tape = ReturnType<typeof tf.engine>['state']['activeTape'];
+
+/**
+ * Runs `compute` as a recorded pass would, but keeps no activation. Also gives the variables that the results have a
+ * gradient for: the others must get none, not zeros, or an optimizer would decay them.
+ */
+export function rehearse(compute: () => tf.Tensor[]): { results: tf.Tensor[]; variables: tf.Variable[] } {
+  const { state } = tf.engine();
+  const outer = { activeTape: state.activeTape, gradientDepth: state.gradientDepth, kernelDepth: state.kernelDepth };
+  const tape: Tape = [];
+  try {
+    Object.assign(state, { activeTape: tape, gradientDepth: 1, kernelDepth: 0 });
+    const results = tf.tidy(compute);
+    const needed = new Set(results);
+    for (const { inputs, outputs } of tape.reverse()) {
+      if (!outputs.some((output) => output.dtype === 'float32' && needed.has(output))) continue;
+      for (const input of Object.values(inputs)) needed.add(input);
+    }
+    return { results, variables: [...needed].filter((tensor) => tensor instanceof tf.Variable) };
+  } finally {
+    Object.assign(state, outer);
+    for (const node of tape) tf.dispose(node.saved);
+  }
+}
+
+/** The gradients of variables, added up over the parts of a step. */
+export class GradientSums {
+  private readonly sums = new Map<tf.Variable, tf.Tensor>();
+
+  /**
+   * Computes a part again and takes `dys`, one for each of its results, back through it. Adds to the sums of
+   * `variables`, and gives its first result and the gradient of x.
+   */
+  pullBack(
+    compute: (x: tf.Tensor2D) => tf.Tensor[],
+    x: tf.Tensor2D,
+    dys: readonly tf.Tensor[],
+    variables: readonly tf.Variable[],
+  ): { result: tf.Tensor2D; dx: tf.Tensor2D } {
+    const kept: tf.Tensor[] = [];
+    try {
+      const { value, gradients } = valueAndGradients(() => {
+        const results = compute(x);
+        kept.push(tf.keep(withoutGradient(() => tf.clone(results[0]))));
+        return results.map((y, i) => tf.sum<tf.Scalar>(tf.mul(y, dys[i]))).reduce((a, b) => tf.add(a, b));
+      }, [x, ...variables]);
+      value.dispose();
+      for (const [i, variable] of variables.entries()) this.add(variable, gradients[i + 1]);
+      return { result: tf.clone(kept[0]) as tf.Tensor2D, dx: (gradients[0] ?? tf.zerosLike(x)) as tf.Tensor2D };
+    } finally {
+      tf.dispose(kept);
+    }
+  }
+
+  of(variable: tf.Variable): tf.Tensor {
+    return this.sums.get(variable) ?? tf.zerosLike(variable);
+  }
+
+  private add(variable: tf.Variable, gradient?: tf.Tensor): void {
+    if (!gradient) return;
+    const earlier = this.sums.get(variable);
+    this.sums.set(variable, earlier ? tf.add(earlier, gradient) : gradient);
+    if (earlier) tf.dispose([earlier, gradient]);
+  }
+}
+
+export interface Step {
+  name: string;
+  x: tf.Tensor;
+  variables: readonly tf.Variable[];
+  outputs: tf.Tensor[];
+  /** What `gradient` needs. The tape holds its own references. */
+  saved: readonly tf.Tensor[];
+  /** From each output's gradient to that of x, leaving those of the variables in `sums`. */
+  gradient(dys: tf.Tensor[], saved: tf.Tensor[], sums: GradientSums): tf.Tensor;
+}
+
+/** Puts a step that was computed off the tape on it. `tf.customGrad` would allow only one output. */
+export function recordStep({ name, x, variables, outputs, saved, gradient }: Step): void {
+  const { state } = tf.engine();
+  const held = withoutGradient(() => saved.map((tensor) => tf.keep(tf.clone(tensor))));
+  state.activeTape.push({
+    id: state.nextTapeNodeId++,
+    kernelName: name,
+    inputs: Object.fromEntries([x, ...variables].entries()),
+    outputs,
+    saved: held,
+    gradient(dys) {
+      const gradients = tf.tidy(() => {
+        const sums = new GradientSums();
+        const all = outputs.map(({ shape }, i) => dys[i] ?? tf.zeros(shape));
+        return [gradient(all, held, sums), ...variables.map((variable) => sums.of(variable))];
+      });
+      return Object.fromEntries(gradients.map((result, i) => [i, () => result]));
+    },
+  });
+}

@@ -1,0 +1,143 @@
+/**
+ * The reversible stack (Kitaev et al., "Reformer: The Efficient Transformer", 2020, section 3).
+ *
+ * Two copies of the input go through y1 = x1 + Attention(x2) and y2 = x2 + FeedForward(y1) (eq. 9). Subtraction undoes
+ * each branch, so the backward pass rebuilds a block's inputs from its outputs, and no block's activations are kept.
+ * The price is a second forward pass.
+ *
+ * The authors' code concatenates the streams at the end. We take their mean, which keeps the width that tied
+ * embeddings need.
+ */
+import * as tf from '@tensorflow/tfjs';
+import { Random } from '../data/random';
+import { withoutGradient } from '../kernels/autodiff';
+import { isRecording } from '../kernels/kernel';
+import { type GradientSums, recordStep, rehearse } from '../kernels/recompute';
+import { dropout } from '../ops/feed-forward';
+import type { Block } from './block';
+import { Layout, type Packing } from './layout';
+import type { Pass } from './pass';
+import type { Stack } from './stack';
+
+/** What is added to one stream, given the other, followed by any penalties. It draws the same noise on every call. */
+type Branch = (x: tf.Tensor2D, pass: Pass) => tf.Tensor[];
+
+/** A branch reads the second stream and adds to the first, and then they swap: (a, b) becomes (b, a + branch(b)). */
+type Streams = [tf.Tensor2D, tf.Tensor2D];
+
+const meanOf = ([a, b]: Streams) => tf.tidy(() => tf.mul<tf.Tensor2D>(tf.add(a, b), 0.5));
+
+function branchesOf(block: Block, rate: number, { random }: Pass): Branch[] {
+  const attention = (x: tf.Tensor2D, pass: Pass) => {
+    // The pass's table is gone by the backward pass, and its gradient has to be found from inside the branch.
+    const table = pass.tokens && block.attention.tokenTable?.();
+    const tokens = table && pass.tokens && { ids: pass.tokens.ids, table };
+    return block.attend(block.attentionNorm.forward(x), { ...pass, tokens });
+  };
+  const feedForward = (x: tf.Tensor2D, pass: Pass) => block.feedForward(block.ffnNorm.forward(x), pass);
+  return [attention, feedForward].map((compute) => {
+    const seed = random?.bits();
+    return (x, given) => {
+      const noise = seed === undefined ? undefined : new Random(seed);
+      const pass = { ...given, random: noise, penalties: given.penalties && [] };
+      const output = dropout(compute(x, pass), rate, noise);
+      return [output, ...(pass.penalties ?? [])];
+    };
+  });
+}
+
+/** Adds a branch's output to the first stream, and frees both. */
+function advance([a, b]: Streams, output: tf.Tensor): Streams {
+  const sum = tf.add<tf.Tensor2D>(a, output);
+  tf.dispose([a, output]);
+  return [b, sum];
+}
+
+/** The stack as ordinary operations, whose activations a tape would keep. */
+function runPlainly(branches: readonly Branch[], x: tf.Tensor2D, pass: Pass): Streams {
+  let streams: Streams = [tf.clone(x), tf.clone(x)];
+  for (const [i, branch] of branches.entries()) {
+    const [output, ...penalties] = tf.tidy(() => branch(streams[1], pass));
+    pass.penalties?.push(...(penalties as tf.Scalar[]));
+    streams = advance(streams, output);
+    if (i % 2 === 1) pass.hooks?.tap?.('block-output', (i - 1) / 2, meanOf(streams));
+  }
+  return streams;
+}
+
+/** What the backward pass needs to know of a branch. */
+interface Trace {
+  branch: Branch;
+  variables: tf.Variable[];
+  /** Where its decisions and its penalties start among those of the whole stack. */
+  firstDecision: number;
+  firstPenalty: number;
+}
+
+/** The stack as one step on the tape, which holds only the last streams and the layers' discrete decisions. */
+function runReversibly(branches: readonly Branch[], x: tf.Tensor2D, pass: Pass, packing: Packing): Streams {
+  const [decisions, penalties]: tf.Tensor[][] = [[], []];
+  const decide = (choose: () => tf.Tensor) => {
+    const choice = choose();
+    decisions.push(tf.keep(tf.clone(choice)));
+    return choice;
+  };
+  try {
+    let streams = withoutGradient((): Streams => [tf.clone(x), tf.clone(x)]);
+    const traces = branches.map((branch): Trace => {
+      const firsts = { firstDecision: decisions.length, firstPenalty: penalties.length };
+      const { results, variables } = rehearse(() => branch(streams[1], { ...pass, decide }));
+      penalties.push(...results.slice(1));
+      streams = withoutGradient(() => advance(streams, results[0]));
+      return { branch, variables, ...firsts };
+    });
+    recordStep({
+      name: 'ReversibleStack',
+      x,
+      variables: [...new Set(traces.flatMap(({ variables }) => variables))],
+      outputs: [...streams, ...penalties],
+      saved: [...streams, ...decisions],
+      gradient: (dys, saved, sums) => reverse(traces, { ...pass, layout: layoutOf(packing) }, dys, saved, sums),
+    });
+    pass.penalties?.push(...(penalties as tf.Scalar[]));
+    return streams;
+  } finally {
+    tf.dispose(decisions);
+  }
+}
+
+/** The forward pass's layout again. Its own tensors are freed before the backward pass. */
+function layoutOf({ offsets, rowPositions }: Packing): Layout {
+  const lengths = Array.from(offsets.subarray(1), (end, i) => end - offsets[i]);
+  return Layout.packed(lengths, (sequence, index) => rowPositions[offsets[sequence] + index]);
+}
+
+/** Eq. 8, from the last branch to the first. Gives the gradient of the stack's input. */
+function reverse(traces: Trace[], pass: Pass, dys: tf.Tensor[], saved: tf.Tensor[], sums: GradientSums): tf.Tensor {
+  const [decisions, dPenalties] = [saved.slice(2), dys.slice(2)];
+  let [b, sum, db, dSum] = [saved[0], saved[1], dys[0], dys[1]].map((x) => tf.clone(x as tf.Tensor2D));
+  for (const { branch, variables, firstDecision, firstPenalty } of [...traces].reverse()) {
+    let next = firstDecision;
+    const again = { ...pass, decide: () => tf.clone(decisions[next++]) };
+    const upstream = [dSum, ...dPenalties.slice(firstPenalty)];
+    const { result, dx } = sums.pullBack((x) => branch(x, again), b, upstream, variables);
+    const spent = [sum, db, result, dx];
+    [b, sum, db, dSum] = [tf.sub(sum, result), b, dSum, tf.add(db, dx)];
+    tf.dispose(spent);
+  }
+  return tf.add(db, dSum);
+}
+
+/** @param rate The dropout on each branch. */
+export function reversibleStack(rate: number): Stack {
+  return (blocks, x, pass) => {
+    const branches = blocks.flatMap((block) => branchesOf(block, rate, pass));
+    const { packing } = pass.layout;
+    // Hooks and caches act on things outside the stack, so a pass that has them cannot be repeated.
+    const reversible = packing && isRecording() && !pass.hooks && !pass.cache;
+    const streams = reversible ? runReversibly(branches, x, pass, packing) : runPlainly(branches, x, pass);
+    const mean = meanOf(streams);
+    tf.dispose([x, ...streams]);
+    return mean;
+  };
+}
