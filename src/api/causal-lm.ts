@@ -13,6 +13,7 @@ import {
 } from '../data/options';
 import { isRecord } from '../data/storage/storage';
 import type { Task, TokenExample } from '../data/tasks';
+import { type ContextConfig, type ContextName, contextPolicy } from '../inference/contexts';
 import { generateTokens, type StopReason } from '../inference/generate';
 import { type ContextPolicy, fullContext, type Overflow } from '../inference/policy';
 import { resolveConfig } from '../models/config';
@@ -66,8 +67,10 @@ export interface GenerateOptions {
    * By default a sequence slides, unless its prompt alone is too long.
    */
   overflow?: Overflow;
-  /** @internal What the model gets to see while it generates. Default: everything, as far as `overflow` allows. */
-  context?: ContextPolicy;
+  /** A way to read a long prompt, by name or with its options. Default: everything, as far as `overflow` allows. */
+  context?: ContextName | ContextConfig;
+  /** @internal A ready-made policy, in place of `context`. */
+  policy?: ContextPolicy;
 }
 
 export interface Generation {
@@ -76,6 +79,8 @@ export interface Generation {
   /** The new tokens, without the stop token. */
   ids: number[];
   stopped: StopReason;
+  /** With sparse attention: the query-key pairs that its layers computed for the prompt, as a share of dense. */
+  density?: number;
 }
 
 /** A piece of a generation. The last piece of each sequence has `stopped` and no `id`. */
@@ -86,6 +91,8 @@ export interface GeneratedPiece {
   /** What this adds to the text. It never ends inside a character. */
   text: string;
   stopped?: StopReason;
+  /** On the last piece, as in `Generation`. */
+  density?: number;
 }
 
 const tokenList = () => v.array(integer(0), 'an array of token ids');
@@ -118,7 +125,8 @@ export const generateEntries = {
   seed: v.optional(integer(0), () => Math.floor(Math.random() * 2 ** 32)),
   signal: v.optional(abortSignal()),
   overflow: v.optional(oneOf(['slide', 'extend'])),
-  context: v.optional(
+  context: v.optional(v.pipe(v.unknown(), v.transform(contextPolicy))),
+  policy: v.optional(
     instance<ContextPolicy>((value) => isRecord(value) && typeof value.open === 'function', 'a context policy'),
   ),
 };
@@ -173,12 +181,13 @@ export class CausalLM extends TextModel {
   /** Continues several prompts at once. They may differ in length. */
   async generateBatch(prompts: readonly TextInput[], options: GenerateOptions = {}): Promise<Generation[]> {
     const results: Generation[] = [];
-    for await (const { sequence, id, text, stopped } of this.streamBatch(prompts, options)) {
+    for await (const { sequence, id, text, stopped, density } of this.streamBatch(prompts, options)) {
       results[sequence] ??= { text: '', ids: [], stopped: 'max-tokens' };
       const result = results[sequence];
       result.text += text;
       if (id !== undefined) result.ids.push(id);
       if (stopped) result.stopped = stopped;
+      if (density !== undefined) result.density = density;
     }
     return results;
   }
@@ -208,7 +217,7 @@ export class CausalLM extends TextModel {
       ...settings,
       stopTokens,
       usableTokens,
-      context: settings.context ?? fullContext(overflow),
+      context: settings.policy ?? settings.context ?? fullContext(overflow),
     })) {
       const decoder = decoders[event.sequence];
       yield { ...event, text: ('id' in event ? decoder?.push(event.id) : decoder?.flush()) ?? '' };

@@ -97,6 +97,8 @@ function addIds(text: string, earlier: string[] = []): string[] {
 export const numeric = (usage: string, description: string) => new Option(usage, description).argParser(toNumber);
 export const ids = (usage: string, description: string) => new Option(usage, description).argParser(addIds);
 export const encoding = () => new Option('--encoding <name>', 'such as shift_jis (default: detected)');
+export const context = () =>
+  new Option('--context <type>', 'a way to read a long prompt, such as star, or JSON').argParser(toValue);
 export const backend = () => new Option('--backend <name>', 'one that "longspan doctor" lists (default: auto)');
 
 export function withOptions(command: Command, options: readonly Option[]): Command {

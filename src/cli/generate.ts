@@ -11,17 +11,18 @@ interface GenerateFlags extends RunningFlags {
   prompt?: string;
   promptFile?: string;
   encoding?: string;
+  context?: unknown;
 }
 
 /** Those whose values can be written as JSON. */
-const keys = Object.keys(generateEntries).filter((key) => !['signal', 'context'].includes(key));
+const keys = Object.keys(generateEntries).filter((key) => !['signal', 'policy'].includes(key));
 
 export async function generate(folder: string, flags: GenerateFlags): Promise<void> {
   const { promptFile, encoding, json } = flags;
   const prompt = promptFile === undefined ? flags.prompt : await loadText(promptFile, { encoding });
   if (prompt === undefined) throw new Error('Give --prompt TEXT or --prompt-file FILE.');
   const settings = new Settings(flags, keys);
-  const options = { seed: randomInt(2 ** 32), ...settings.take(keys) };
+  const options = { seed: randomInt(2 ** 32), ...settings.take(keys), context: settings.context() };
   const backend = await useBackend(flags.backend);
   const model = settings.swapAttention(await loadModel(folder, { kind: 'CausalLM' }));
 
@@ -30,16 +31,20 @@ export async function generate(folder: string, flags: GenerateFlags): Promise<vo
   // A person wants to read the whole; a pipe gets only what is new.
   let lead = process.stdout.isTTY && promptFile === undefined ? prompt : '';
   await interruptible(async (signal) => {
-    for await (const { id, text, stopped } of model.stream(prompt, { ...options, signal })) {
+    for await (const { id, text, stopped, density } of model.stream(prompt, { ...options, signal })) {
       write(lead + text);
       lead = '';
       result.text += text;
       if (id !== undefined) result.ids.push(id);
       if (stopped) result.stopped = stopped;
+      if (density !== undefined) result.density = density;
     }
   });
   write('\n');
   report(flags, { ...result, seed: options.seed, backend }, []);
+  const density = result.density === undefined ? '' : `, density ${(100 * result.density).toFixed(1)}%`;
   if (!json)
-    note(`${result.ids.length} tokens (${result.stopped}), seed ${options.seed}, backend ${describeBackend()}`);
+    note(
+      `${result.ids.length} tokens (${result.stopped})${density}, seed ${options.seed}, backend ${describeBackend()}`,
+    );
 }

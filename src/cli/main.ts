@@ -59,6 +59,7 @@ command(program, 'generate <dir>', 'continue a prompt with a causal language mod
   flags.numeric('--top-k <n>', 'sample among this many likeliest tokens'),
   flags.numeric('--top-p <p>', 'sample among the fewest tokens whose probabilities reach this'),
   flags.numeric('--seed <n>', 'fixes the sampling (default: random)'),
+  flags.context(),
   ...flags.running(),
 ]).action(async (folder, given) => (await import('./generate.js')).generate(folder, given));
 

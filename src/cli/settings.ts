@@ -3,6 +3,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { messageOf } from '../data/options';
 import { isRecord } from '../data/storage/storage';
 import type { AnyModel, AttentionChoice } from '../index';
+import { type ContextConfig, contextKeys } from '../inference/contexts';
 import { resolveAttention } from '../layers/attention/registry';
 import { flagName, pick, type RunningFlags } from './flags';
 
@@ -11,8 +12,13 @@ export type Options = Record<string, unknown>;
 export class Settings {
   private readonly values: Options;
   private readonly attentionOptions: Options;
+  private readonly contextKeys: readonly string[];
+  private readonly contextOptions: Options;
 
-  /** @param keys Every option that the command takes. The `--set` keys that remain belong to the attention type. */
+  /**
+   * @param keys Every option that the command takes. The `--set` keys that remain belong to the context, if it has
+   * them, and otherwise to the attention type.
+   */
   constructor(
     flags: RunningFlags,
     private readonly keys: readonly string[],
@@ -25,15 +31,28 @@ export class Settings {
         throw new Error(`${flagName(key)} and --set ${key} disagree. Give one of them.`);
       this.values[key] = value;
     }
-    this.attentionOptions = Object.fromEntries(
-      set.filter(([key]) => !isOwn(key)).map(([key, value]) => [key.replace(/^attention\./, ''), value]),
-    );
+    this.contextKeys = this.values.context === undefined ? [] : contextKeys(this.values.context);
+    const isContext = (key: string) => this.contextKeys.includes(key.replace(/^context\./, ''));
+    const optionsWhere = (belongs: (key: string) => boolean, prefix: RegExp) =>
+      Object.fromEntries(
+        set.filter(([key]) => !isOwn(key) && belongs(key)).map(([key, value]) => [key.replace(prefix, ''), value]),
+      );
+    this.contextOptions = optionsWhere(isContext, /^context\./);
+    this.attentionOptions = optionsWhere((key) => !isContext(key), /^attention\./);
     if ('type' in this.attentionOptions) throw new Error('Choose the attention type with --attention, not with --set.');
   }
 
   /** The options under these keys that were given. */
   take(keys: readonly string[]): Options {
     return pick(this.values, keys);
+  }
+
+  /** The context that was asked for, if any, with its options. The API checks their values. */
+  context(): ContextConfig | undefined {
+    const { context } = this.values;
+    if (context === undefined) return undefined;
+    const config = isRecord(context) ? context : { type: context };
+    return { ...config, type: config.type, ...this.contextOptions } as ContextConfig;
   }
 
   /** The attention that was asked for, with its defaults filled in, or undefined if `current` is to stay. */
@@ -46,7 +65,7 @@ export class Settings {
         const [, type, key, own] =
           /^(\S+) attention: unknown option (".*")\. The options are (.*)\.$/.exec(messageOf(cause)) ?? [];
         if (!key) throw cause;
-        const others = [...new Set(this.keys)].sort().join(', ');
+        const others = [...new Set([...this.keys, ...this.contextKeys])].sort().join(', ');
         throw new Error(`--set has no key ${key}. The keys of ${type} attention: ${own}. The others: ${others}.`, {
           cause,
         });

@@ -1,4 +1,7 @@
 /** What a model gets to see of its context while it generates. */
+import type * as v from 'valibot';
+import type { Parsed } from '../data/options';
+import type { Hooks } from '../layers/pass';
 import type { TokenNetwork } from '../models/language';
 import { DecodingCache } from './cache';
 import { Decoder } from './decoder';
@@ -13,8 +16,18 @@ export interface Reader {
 }
 
 export interface ContextPolicy {
-  open(network: TokenNetwork, prompts: readonly (readonly number[])[], maxTokens: number): Reader;
+  /** @param hooks Only listen, and are for the passes that read the prompts. */
+  open(network: TokenNetwork, prompts: readonly (readonly number[])[], maxTokens: number, hooks?: Hooks): Reader;
 }
+
+/** What a paper provides to become a `context` of `generate`. contexts.ts lists them. */
+export interface ContextType<Entries extends v.ObjectEntries = v.ObjectEntries> {
+  /** The strategy's own options, with their defaults. */
+  options: Entries;
+  create(options: Parsed<Entries>): ContextPolicy;
+}
+
+export const defineContext = <Entries extends v.ObjectEntries>(type: ContextType<Entries>) => type;
 
 /** What happens when a sequence grows past the model's `maxLength`. */
 export type Overflow = 'slide' | 'extend';
@@ -28,7 +41,7 @@ const reservedTokens = 2048;
  */
 export function fullContext(overflow?: Overflow): ContextPolicy {
   return {
-    open(network, prompts, maxTokens) {
+    open(network, prompts, maxTokens, hooks) {
       const { maxLength, positions } = network.body.config;
       const longest = prompts.reduce((most, { length }) => Math.max(most, length), 0);
       if (positions === 'learned' && (overflow === 'extend' || (!overflow && longest > maxLength))) {
@@ -54,13 +67,16 @@ export function fullContext(overflow?: Overflow): ContextPolicy {
       return {
         read(tokens) {
           for (const [i, some] of tokens.entries()) for (const token of some) contexts[i].push(token);
-          if (contexts.every(({ length }, i) => length <= limits[i])) return decoder.next(tokens);
+          if (contexts.every(({ length }, i) => length <= limits[i])) return decoder.next(tokens, { hooks });
           contexts = contexts.map((context, i) =>
             context.length > limits[i] ? context.slice(-Math.ceil(0.75 * maxLength)) : context,
           );
           decoder.dispose();
           decoder = start();
-          return decoder.next(contexts.map((context, i) => (tokens[i].length > 0 ? context : [])));
+          return decoder.next(
+            contexts.map((context, i) => (tokens[i].length > 0 ? context : [])),
+            { hooks },
+          );
         },
         dispose: () => decoder.dispose(),
       };
