@@ -9,6 +9,7 @@ import { mra, nystrom } from './mra-nystrom';
 import { sada } from './sada';
 import { sasrec } from './sasrec';
 import { soak } from './soak';
+import { star } from './star';
 import { treeformerAttention } from './treeformer';
 import { zeta, zetaCrossover } from './zeta';
 
@@ -26,6 +27,7 @@ export const workloads: Record<string, Workload> = {
   'zeta-crossover': zetaCrossover,
   nystrom,
   mra,
+  star,
   soak,
   lisa,
   'lisa-lengths': lisaLengths,
