@@ -12,6 +12,7 @@ import {
   tokenMetrics,
   tokenObjective,
 } from '../training/objectives/tokens';
+import { clusteredPicks } from '../training/objectives/vcc-masking';
 import type { FitReport } from '../training/options';
 import { topIndices } from '../training/ranking';
 import { type LanguageFitOptions, languageFitDefaults, languageFitEntries } from './causal-lm';
@@ -31,6 +32,8 @@ export type MaskedData = TextInput | readonly TextInput[];
 export interface MaskedFitOptions extends LanguageFitOptions {
   /** The share of tokens to predict. Default 0.15. */
   maskRate?: number;
+  /** Whether training masks tokens in a few clusters, which suits `compression`. Default false. */
+  maskClusters?: boolean;
 }
 
 export interface MaskCandidate {
@@ -81,7 +84,7 @@ export class BERT extends TextModel {
 
   fit(data: MaskedData, options: MaskedFitOptions = {}): Promise<FitReport> {
     const plan = {
-      entries: { ...languageFitEntries, maskRate },
+      entries: { ...languageFitEntries, maskRate, maskClusters: v.optional(flag(), false) },
       defaults: { ...languageFitDefaults, epochs: 10 },
       nextToken: false,
     };
@@ -89,7 +92,8 @@ export class BERT extends TextModel {
       const windows = this.windows(data, settings.length);
       const cut = windows.length - Math.ceil(settings.validation * windows.length);
       const heldOut = cut < windows.length ? this.corpus(windows.slice(cut), settings.maskRate) : undefined;
-      return tokenObjective(this.network, this.corpus(windows.slice(0, cut), settings.maskRate), heldOut);
+      const training = this.corpus(windows.slice(0, cut), settings.maskRate, settings.maskClusters);
+      return tokenObjective(this.network, training, heldOut);
     });
   }
 
@@ -126,6 +130,11 @@ export class BERT extends TextModel {
     return { vocabularySize: this.vocabularySize, tieEmbeddings: this.tieEmbeddings, maskToken: this.maskToken };
   }
 
+  /** @internal */
+  protected override predictsFrom(token: number): boolean {
+    return token === this.maskToken;
+  }
+
   private requireMask(): number {
     if (this.maskToken !== undefined) return this.maskToken;
     throw new Error(`This BERT has no mask token. Make its tokenizer with special: 'masked', or give "maskToken".`);
@@ -151,7 +160,7 @@ export class BERT extends TextModel {
     });
   }
 
-  private corpus(windows: Int32Array[], rate: number): Corpus {
+  private corpus(windows: Int32Array[], rate: number, clustered = false): Corpus {
     if (windows.length === 0)
       throw new Error('There is too little data: each part of it needs at least one window of text.');
     return maskedTokens(windows, {
@@ -159,6 +168,7 @@ export class BERT extends TextModel {
       maskToken: this.requireMask(),
       vocabularySize: this.vocabularySize,
       isSpecial: (token) => this.isSpecial(token),
+      pick: clustered ? clusteredPicks : undefined,
     });
   }
 }

@@ -133,6 +133,11 @@ export class BERTClassifier extends TextModel {
     return { vocabularySize: this.vocabularySize, labels: this.labels, pooling: this.pooling };
   }
 
+  /** @internal */
+  protected override predictsFrom(_token: number, index: number): boolean {
+    return index === 0;
+  }
+
   private tokensOf(text: TextInput): Int32Array {
     const ids = this.encode(text);
     if (ids.length === 0)

@@ -1,9 +1,17 @@
 import * as tf from '@tensorflow/tfjs';
-import type * as v from 'valibot';
+import * as v from 'valibot';
+import { parseOptions } from '../data/options';
 import type { HostTensors } from '../data/storage/safetensors';
 import { requireNoLeak } from '../layers/attention/registry';
 import { Parameters } from '../layers/parameters';
-import type { AttentionChoice, TransformerConfig } from '../models/config';
+import {
+  type AttentionChoice,
+  type CompressionChoice,
+  type TransformerConfig,
+  type TransformerOptions,
+  transformerEntries,
+} from '../models/config';
+import { gatherRows } from '../ops/rows';
 import { type Description, toHost, writeCheckpoint } from '../training/checkpoint';
 import type { Objective } from '../training/objective';
 import type { FitOptions, FitReport, FitSettings } from '../training/options';
@@ -78,13 +86,27 @@ export abstract class Model {
    * start afresh. The two models train independently, and each must be disposed.
    */
   withAttention(attention: AttentionChoice): this {
-    const Kind = this.constructor as new (options: object, weights: Weights) => this;
-    const model = new Kind(
-      { ...this.config, ...this.ownOptions(), ...this.attachments(), attention },
-      this.lendWeights(),
-    );
-    model.metadata = structuredClone(this.metadata);
-    return model;
+    return this.rebuilt({ attention }, this.lendWeights());
+  }
+
+  /**
+   * A new model with this one's weights and other compression, or none. It may have another `maxLength`, which learned
+   * positions are repeated to fill. The two models train independently, and each must be disposed.
+   */
+  withCompression(compression: CompressionChoice | 'none', options: { maxLength?: number } = {}): this {
+    if (compression === undefined) throw new Error(`withCompression needs a type, its options, or 'none'.`);
+    const entries = { maxLength: v.optional(transformerEntries.maxLength, this.config.maxLength) };
+    const { maxLength } = parseOptions('withCompression', entries, options);
+    const lent = this.lendWeights();
+    const take = (name: string, shape: number[]) => {
+      const learned = name === 'positions' && this.weights.get(name);
+      if (!learned) return lent.take(name, shape);
+      return gatherRows(
+        learned,
+        new Int32Array(maxLength).map((_, position) => position % learned.shape[0]),
+      );
+    };
+    return this.rebuilt({ compression: compression === 'none' ? undefined : compression, maxLength }, { take });
   }
 
   /** Frees the weights. */
@@ -119,6 +141,14 @@ export abstract class Model {
   protected abstract attachments(): Record<string, unknown>;
   /** @internal The same as JSON files, by name. */
   protected abstract files(): Record<string, unknown>;
+
+  /** @internal A model of the same kind, with some options changed. */
+  protected rebuilt(changes: TransformerOptions, weights: Weights): this {
+    const Kind = this.constructor as new (options: object, weights: Weights) => this;
+    const model = new Kind({ ...this.config, ...this.ownOptions(), ...this.attachments(), ...changes }, weights);
+    model.metadata = structuredClone(this.metadata);
+    return model;
+  }
 
   /** @internal Builds the network, and frees what was built if that fails. */
   protected build<Network>(create: (parameters: Parameters) => Network): Network {

@@ -195,8 +195,9 @@ export abstract class Recommender<Options extends RecommenderFitOptions = Recomm
     );
   }
 
-  override withAttention(attention: Parameters<Model['withAttention']>[0]): this {
-    const model = super.withAttention(attention);
+  /** @internal */
+  protected override rebuilt(changes: TransformerOptions, weights: Weights): this {
+    const model = super.rebuilt(changes, weights);
     model.usage = this.usage;
     return model;
   }

@@ -1,6 +1,6 @@
 import * as tf from '@tensorflow/tfjs';
 import * as v from 'valibot';
-import { describe, instance, integer, rate } from '../data/options';
+import { describe, instance, integer, parseOptions, rate } from '../data/options';
 import { Tokenizer } from '../data/tokenizers/tokenizer';
 import type { TransformerConfig, TransformerOptions } from '../models/config';
 import type { Transformer } from '../models/transformer';
@@ -51,9 +51,22 @@ export abstract class TextModel extends Model {
     this.vocabularySize = vocabularySize;
   }
 
-  /** The last layer's state at each token, [length, dim]. The caller disposes it. */
-  hiddenStates(input: TextInput): tf.Tensor2D {
-    return tf.tidy(() => this.network.body.forward([this.encode(input)]).hidden);
+  /**
+   * The last layer's state at each token, [length, dim]. The caller disposes it.
+   * @param options.vip The positions of further tokens that a model with `compression` is to keep whole.
+   */
+  hiddenStates(input: TextInput, options: { vip?: readonly number[] } = {}): tf.Tensor2D {
+    const ids = this.encode(input);
+    const position = v.pipe(integer(0), v.ltValue(ids.length, `a position below the input's ${ids.length} tokens`));
+    const entries = { vip: v.optional(v.array(position, 'an array of positions'), []) };
+    const marked = new Set(parseOptions(`${this.kind}.hiddenStates`, entries, options).vip);
+    const focus = (_: number, index: number) => marked.has(index) || this.predictsFrom(ids[index], index);
+    return tf.tidy(() => this.network.body.forward([ids], { focus }).hidden);
+  }
+
+  /** @internal Whether this is one of the few tokens that an encoder's head depends on most. */
+  protected predictsFrom(_token: number, _index: number): boolean {
+    return false;
   }
 
   /** @internal The number of ids that both the model and its tokenizer know. Either may have more. */

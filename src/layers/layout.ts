@@ -2,6 +2,7 @@ import * as tf from '@tensorflow/tfjs';
 import { MergeHeads, SplitHeads } from '../kernels/definitions/rows';
 import { positionsOfMask } from '../ops/attention';
 import { type Angles, anglesOf } from '../ops/rotary';
+import { takeAlong } from '../ops/selection';
 
 /** What the host knows of a packed batch without reading the device. */
 export interface Packing {
@@ -67,6 +68,13 @@ export class Layout {
       { positions, rowPositions, offsets },
       indices,
     );
+  }
+
+  /** The same rows at positions that only the device knows: int32 [rows], with -1 for a row to treat as padding. */
+  moved(rowPositions: tf.Tensor): Layout {
+    const { batch, length, rows, indices } = this;
+    const positions = indices ? takeAlong(rowPositions, indices.rowOfSlot) : rowPositions;
+    return new Layout(batch, length, rows, tf.reshape(positions, [batch, length]), undefined, indices);
   }
 
   /** [rows, heads · headDim] to [batch, heads, length, headDim] */

@@ -11,7 +11,15 @@ export interface Pass {
   cache?: Cache;
   /** Limits attention to keys fewer than this many positions away. */
   window?: number;
+  /** [rows, 1]: added to every score that dense attention gives each row as a key. Differentiable. */
+  keyBias?: tf.Tensor;
+  /** The tokens whose states the caller will read. A stack that approximates the others keeps these whole. */
+  focus?: (sequence: number, index: number) => boolean;
+  /** Each row's token. */
+  ids?: Int32Array;
   hooks?: Hooks;
+  /** Makes a discrete choice, or recalls it when the pass is a repeat, in which rounding could otherwise change it. */
+  decide?: (choose: () => tf.Tensor) => tf.Tensor;
   /** Collects what layers want added to the loss. Each entry is a sum over tokens. */
   penalties?: tf.Scalar[];
   /** Each row's token, and the table it was read from, if that came from the model's attention. */

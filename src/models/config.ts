@@ -3,9 +3,13 @@ import * as v from 'valibot';
 import { flag, instance, integer, oneOf, type Parsed, parseOptions, positive, rate } from '../data/options';
 import { activationNames } from '../kernels/definitions/linear';
 import { type AttentionConfig, type AttentionName, headSizes, resolveAttention } from '../layers/attention/registry';
+import { resolveVCC, type VCCConfig, type VCCOptions } from '../layers/vcc/options';
 
 /** An attention type by name or with its options, for all layers or for each. */
 export type AttentionChoice = AttentionName | AttentionConfig | readonly (AttentionName | AttentionConfig)[];
+
+/** A way for an encoder to run its blocks on fewer rows than it has tokens, by name or with its options. */
+export type CompressionChoice = VCCOptions['type'] | VCCOptions;
 
 /** Stretches rotary positions over a longer context than they were first trained for. */
 export type RotaryScaling =
@@ -27,6 +31,8 @@ export interface TransformerOptions {
   maxLength?: number;
   /** Default 'dense'. */
   attention?: AttentionChoice;
+  /** For bidirectional models only. Default: none. */
+  compression?: CompressionChoice;
   /** Applied to the embeddings and to each residual branch. */
   dropout?: number;
   /** Applied to attention weights. Default: the same as `dropout`. */
@@ -51,6 +57,10 @@ export interface TransformerOptions {
   embeddingNorm?: boolean;
   /** Whether token embeddings are multiplied by √dim. */
   scaleEmbeddings?: boolean;
+  /** Two residual streams that the backward pass can rebuild, so that training memory does not grow with depth. */
+  reversible?: boolean;
+  /** Runs the feed-forward networks on this many tokens at a time, which saves memory and changes no result. */
+  ffnChunkSize?: number;
   /** Fixes the starting weights, and is the default seed of `fit`. Default 0. */
   seed?: number;
 }
@@ -67,6 +77,7 @@ export const transformerEntries = {
     instance<AttentionChoice>(() => true, ''),
     'dense',
   ),
+  compression: v.optional(v.unknown()),
   dropout: rate(),
   attentionDropout: v.optional(rate()),
   positions: v.optional(oneOf(['learned', 'rotary']), 'learned'),
@@ -92,12 +103,18 @@ export const transformerEntries = {
   ffnBias: v.optional(flag(), true),
   embeddingNorm: v.optional(flag(), false),
   scaleEmbeddings: v.optional(flag(), false),
+  reversible: v.optional(flag(), false),
+  ffnChunkSize: v.optional(integer()),
   seed: v.optional(integer(0), 0),
 };
 
 /** The options with every default filled in, as a checkpoint stores them. */
-export type TransformerConfig = Required<Omit<TransformerOptions, 'attention' | 'rotaryScaling'>> & {
+export type TransformerConfig = Required<
+  Omit<TransformerOptions, 'attention' | 'compression' | 'ffnChunkSize' | 'rotaryScaling'>
+> & {
   attention: AttentionConfig[];
+  ffnChunkSize?: number;
+  compression?: VCCConfig;
   rotaryScaling?: RotaryScaling;
 };
 
@@ -138,11 +155,20 @@ export function resolveConfig<Entries extends v.ObjectEntries>(
   if (options.positions === 'rotary' && sizes.headDim % 2 !== 0) {
     throw new Error(`${name}: rotary positions need an even headDim, but it is ${sizes.headDim}. Change dim or heads.`);
   }
+  const attention = choices.map((choice) => resolveAttention(choice, causal));
+  if (options.reversible && options.normPlacement === 'post') {
+    throw new Error(`${name}: "reversible" needs normPlacement 'pre', since a norm after the sum cannot be undone.`);
+  }
+  if (options.reversible && options.compression !== undefined) {
+    throw new Error(`${name}: "reversible" and "compression" each decide how the blocks run. Give only one.`);
+  }
   const config = {
     ...options,
     ...sizes,
     ffnDim: options.ffnDim ?? ffnFactor * options.dim,
-    attention: choices.map((choice) => resolveAttention(choice, causal)),
+    attention,
+    compression:
+      options.compression === undefined ? undefined : resolveVCC(options.compression, { name, causal, attention }),
     attentionDropout: options.attentionDropout ?? options.dropout,
     attentionOutputBias: options.attentionOutputBias ?? options.attentionBias,
   };

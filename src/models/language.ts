@@ -102,7 +102,7 @@ export class ClassifierNetwork {
   }
 
   predict(sequences: readonly Tokens[], options: ForwardOptions = {}): Prediction {
-    const encoded = this.body.forward(sequences, options);
+    const encoded = this.body.forward(sequences, { ...options, focus: (_, index) => index === 0 });
     const pooled = this.pooler
       ? tf.tanh(this.pooler.forward(gatherRows(encoded.hidden, encoded.offsets.slice(0, -1))))
       : meanRows(encoded);

@@ -40,7 +40,8 @@ export class SequentialRecommender {
     );
     return tf.tidy(() => {
       const table = this.body.tokenTable();
-      return linear(lastRows(this.body.forward(inputs, { table })), this.itemVectors(table));
+      const focus = (history: number, index: number) => index === inputs[history].length - 1;
+      return linear(lastRows(this.body.forward(inputs, { table, focus })), this.itemVectors(table));
     });
   }
 }

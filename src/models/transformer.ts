@@ -6,7 +6,9 @@ import { Layout } from '../layers/layout';
 import type { Parameters } from '../layers/parameters';
 import { Norm } from '../layers/parts';
 import type { Pass, TokenTable } from '../layers/pass';
+import { reversibleStack } from '../layers/reversible';
 import { plainStack, type Stack } from '../layers/stack';
+import { vccStack } from '../layers/vcc';
 import { dropout } from '../ops/feed-forward';
 import { gatherRows } from '../ops/rows';
 import type { TransformerConfig } from './config';
@@ -14,7 +16,7 @@ import { rotaryFrequencies } from './frequencies';
 
 export type Tokens = ArrayLike<number>;
 
-export interface ForwardOptions extends Omit<Pass, 'layout' | 'tokens'> {
+export interface ForwardOptions extends Omit<Pass, 'layout' | 'ids' | 'tokens'> {
   /** The result of `tokenTable`, from a caller that needs it too, so that it is made once. */
   table?: TokenTable;
   /** Each token's position. Default: each sequence counts from 0. */
@@ -33,7 +35,9 @@ export interface Encoded {
 const embeddingStd = 0.02;
 
 /** How a model with these options runs its blocks. */
-function stackOf(_config: TransformerConfig): Stack {
+function stackOf(config: TransformerConfig, frequencies?: Float32Array): Stack {
+  if (config.reversible) return reversibleStack(config.dropout);
+  if (config.compression) return vccStack(config.compression, { ...config, frequencies });
   return plainStack;
 }
 
@@ -77,7 +81,7 @@ export class Transformer {
       const place = { ...host, layer, tokens: offerTokens && layer === 0 ? this.tokens : undefined };
       return new Block(scope, config, layer, buildAttention(scope.scope('attention'), place, choice));
     });
-    this.stack = stackOf(config);
+    this.stack = stackOf(config, this.frequencies);
     if (config.normPlacement === 'pre') this.finalNorm = new Norm(parameters.scope('finalNorm'), config);
   }
 
@@ -95,7 +99,7 @@ export class Transformer {
       positionOf,
     );
     const ids = this.flatten(sequences, layout.rows);
-    const pass = { ...rest, layout, tokens: table && { ids, table } };
+    const pass = { ...rest, layout, ids, tokens: table && { ids, table } };
     const { packing } = layout;
     if (!packing || layout.rows === 0) throw new Error('The input has no tokens. Give at least one.');
     // Every block turns its heads by the same angles; made here, they outlive each block's scope.

@@ -55,6 +55,6 @@ export const mlm: Task<CausalLM | BERT> = {
   kinds: ['BERT'],
   tokenizer: 'bpe',
   modelKeys: ['tieEmbeddings', 'maskToken'],
-  fitKeys: [...Object.keys(languageFitEntries), 'maskRate'],
+  fitKeys: [...Object.keys(languageFitEntries), 'maskRate', 'maskClusters'],
   read,
 };

@@ -2,6 +2,7 @@
  * Exact softmax attention (Vaswani et al., "Attention Is All You Need", 2017).
  * Time grows with length squared, and memory with length.
  */
+import * as tf from '@tensorflow/tfjs';
 import * as v from 'valibot';
 import { integer } from '../../data/options';
 import { attend, attentionColumns } from '../../ops/attention';
@@ -15,8 +16,10 @@ export interface DenseOptions {
 }
 
 export function denseMechanism(host: Host, window = Infinity): Mechanism {
-  return (q, keys, { layout, random, hooks, window: limit = Infinity }) => {
-    const inputs = { q, k: keys.k, v: keys.v, queryPositions: layout.positions, keyPositions: keys.positions };
+  return (q, keys, { layout, random, hooks, keyBias, window: limit = Infinity }) => {
+    const { keyHeads } = host;
+    const bias = keyBias && tf.squeeze(layout.split(tf.tile(keyBias, [1, keyHeads]), keyHeads), [3]);
+    const inputs = { q, k: keys.k, v: keys.v, bias, queryPositions: layout.positions, keyPositions: keys.positions };
     const reach = Math.min(window, limit);
     const settings = {
       causal: host.causal,

@@ -16,8 +16,8 @@ export type Mechanism = (q: tf.Tensor4D, keys: Keys, pass: Pass) => tf.Tensor4D;
  * names, so one can replace another in a trained model.
  */
 export class MultiHead implements Attention {
-  protected readonly query: Linear;
-  protected readonly key: Linear;
+  readonly query: Linear;
+  readonly key: Linear;
   protected readonly value: Linear;
   protected readonly output: Linear;
 

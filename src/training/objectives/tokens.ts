@@ -3,6 +3,7 @@ import * as tf from '@tensorflow/tfjs';
 import { Hash } from '../../data/hash';
 import { deriveSeed, Random } from '../../data/random';
 import type { TokenExample } from '../../data/tasks';
+import { DensityMeter } from '../../layers/attention/sparse/density';
 import { logitsOf, type Prediction, type TokenNetwork } from '../../models/language';
 import type { ForwardOptions } from '../../models/transformer';
 import { linearCrossEntropy } from '../../ops/cross-entropy';
@@ -33,6 +34,8 @@ export type TokenMetrics = {
   /** The share of targets that are the likeliest token. */
   accuracy: number;
   targets: number;
+  /** With sparse attention: the query-key pairs that its layers computed, as a share of dense. */
+  density?: number;
 };
 
 /** Windows of one long text. In training each starts at a random offset, so that epochs cut the text differently. */
@@ -71,6 +74,8 @@ export interface Masking {
   maskToken: number;
   vocabularySize: number;
   isSpecial(token: number): boolean;
+  /** Picks `count` of the positions for training, as indices into them. Default: uniformly. */
+  pick?(count: number, positions: readonly number[], random: Random): Iterable<number>;
 }
 
 /**
@@ -79,7 +84,7 @@ export interface Masking {
  */
 export function maskedTokens(
   sequences: readonly Int32Array[],
-  { rate, maskToken, vocabularySize, isSpecial }: Masking,
+  { rate, maskToken, vocabularySize, isSpecial, pick: choose }: Masking,
 ): Corpus {
   return {
     size: sequences.length,
@@ -90,10 +95,9 @@ export function maskedTokens(
       const random = training ?? new Random(deriveSeed(0, 'mask', index));
       const ordinary = [...tokens.keys()].filter((i) => !isSpecial(tokens[i]));
       const [input, targets] = [tokens.slice(), new Int32Array(tokens.length).fill(-1)];
-      for (const pick of random.distinct(
-        Math.max(1, Math.floor(rate * ordinary.length + random.uniform())),
-        ordinary.length,
-      )) {
+      const count = Math.max(1, Math.floor(rate * ordinary.length + random.uniform()));
+      const picks = training && choose ? choose(count, ordinary, random) : random.distinct(count, ordinary.length);
+      for (const pick of picks) {
         const i = ordinary[pick];
         const draw = training ? random.uniform() : 0;
         targets[i] = tokens[i];
@@ -108,7 +112,7 @@ export function maskedTokens(
 export function statesWithTargets(body: TokenNetwork['body'], examples: readonly Example[], options: ForwardOptions) {
   const { hidden, offsets } = body.forward(
     examples.map(({ input }) => input),
-    options,
+    { ...options, focus: (example, i) => examples[example].targets[i] >= 0 },
   );
   const [rows, targets, owners]: number[][] = [[], [], []];
   for (const [owner, example] of examples.entries()) {
@@ -187,6 +191,7 @@ export async function scoreRows(
 
 export async function tokenMetrics(network: TokenNetwork, corpus: Corpus): Promise<TokenMetrics> {
   let [loss, correct, count] = [0, 0, 0];
+  const meter = new DensityMeter();
   for (let next = 0; next < corpus.size; ) {
     const examples: Example[] = [];
     for (let tokens = 0; next < corpus.size && tokens < 4096; tokens += examples[examples.length - 1].input.length)
@@ -194,7 +199,8 @@ export async function tokenMetrics(network: TokenNetwork, corpus: Corpus): Promi
     const targets = Int32Array.from(
       examples.flatMap((example) => [...example.targets].filter((target) => target >= 0)),
     );
-    const batch = await scoreRows(() => network.predict(statesWithTargets(network.body, examples, {}).states), targets);
+    const states = () => statesWithTargets(network.body, examples, { hooks: meter.hooks }).states;
+    const batch = await scoreRows(() => network.predict(states()), targets).finally(() => meter.read());
     loss += batch.loss;
     correct += batch.correct;
     count += targets.length;
@@ -205,5 +211,6 @@ export async function tokenMetrics(network: TokenNetwork, corpus: Corpus): Promi
     perplexity: Math.exp(loss / count),
     accuracy: correct / count,
     targets: count,
+    ...(await meter.report()),
   };
 }
