@@ -4,7 +4,7 @@
 namespace longspan {
 namespace {
 
-void attend(const Attention& a, const QueryTile& tile, float* out, float* lse) {
+void attend(const Attention& a, const QueryTile& tile, float* out, float* lse, float* peaks) {
   const Scratch mixed(a.value_dim * kQueryTile);  // the output so far, transposed and not yet normalised
   float peak[kQueryTile], total[kQueryTile];
   fill(mixed, a.value_dim * kQueryTile);
@@ -41,6 +41,7 @@ void attend(const Attention& a, const QueryTile& tile, float* out, float* lse) {
 
   for (Index i = 0; i < tile.size; i++) {
     lse[tile.rows[i]] = total[i] == 0 ? -kInfinity : peak[i] + std::log(total[i]);
+    if (peaks) peaks[tile.rows[i]] = total[i] == 0 ? -kInfinity : peak[i];
     total[i] = total[i] == 0 ? 0 : 1 / total[i];
   }
   tile.scatter(mixed, a.value_dim, total, out);
@@ -53,12 +54,14 @@ LONGSPAN_KERNEL(attention) {
   require(a.v, "the values are missing");
   float* out = args.floats("out", {a.batch, a.heads, a.queries, a.value_dim});
   float* lse = args.floats("lse", {a.batch, a.heads, a.queries});
+  float* peaks = args.optional_floats("peaks", {a.batch, a.heads, a.queries});
+  if (peaks) fill(peaks, a.batch * a.heads * a.queries, -kInfinity);
   const Index parts = part_count(a, 4);
   for_each_part(a, parts, [&](const Group& group, Index part) {
     if (part == 0) {
       a.for_each_padded_row(group.index, [&](Index row) { fill(out + row * a.value_dim, a.value_dim), lse[row] = -kInfinity; });
     }
-    for (Index tile = part; tile < group.tiles(); tile += parts) attend(a, QueryTile(a, group, tile), out, lse);
+    for (Index tile = part; tile < group.tiles(); tile += parts) attend(a, QueryTile(a, group, tile), out, lse, peaks);
   });
 }
 

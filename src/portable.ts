@@ -16,6 +16,7 @@ export {
   type ClassifierFitOptions,
   type LabelledInput,
 } from './api/classifier';
+export { type Calibration, calibrateThreshold } from './api/flash-prefill-calibration';
 export { lisaPreset } from './api/lisa-preset';
 export { LISARecommender } from './api/lisa-recommender';
 export { Popularity } from './api/popularity';
@@ -41,11 +42,14 @@ export { syntheticInteractions } from './data/interactions/synthetic';
 export { associativeRecallTask, copyTask, passkeyTask, type Task, type TokenExample } from './data/tasks';
 export { type LabelledText, parseLabelledText } from './data/text/labelled';
 export { Tokenizer } from './data/tokenizers/tokenizer';
+export type { ContextConfig, ContextName } from './inference/contexts';
 export { type BackendInfo, type BackendName, backendInfo, useBackend } from './kernels/backends';
 export type { AttentionLayer, AttentionLayerOptions } from './layers/attention/layer';
 export * from './layers/attention/layers';
 export { type AttentionConfig, type AttentionName, attentionTypes } from './layers/attention/registry';
+export { stemBudgets, stemMetric } from './layers/attention/stem-plug-in';
 export type { SADAOptions } from './layers/sada/options';
+export type { VCCOptions } from './layers/vcc/options';
 export type { AttentionChoice, TransformerOptions } from './models/config';
 export { type AttentionOptions, attention } from './ops/attention';
 export type { LabelMetrics } from './training/objectives/labels';

@@ -1,5 +1,6 @@
 /** The generation loop, on token ids. */
 import { deriveSeed, Random } from '../data/random';
+import { DensityMeter } from '../layers/attention/sparse/density';
 import type { TokenNetwork } from '../models/language';
 import { breathe } from '../training/trainer';
 import type { ContextPolicy } from './policy';
@@ -18,7 +19,8 @@ export interface GenerationPlan extends Sampling {
 export type StopReason = 'stop-token' | 'max-tokens' | 'aborted';
 
 /** A sequence's next token, or its end. A stop token ends a sequence without being reported. */
-export type GenerationEvent = { sequence: number; id: number } | { sequence: number; stopped: StopReason };
+export type GenerationEvent =
+  { sequence: number; id: number } | { sequence: number; stopped: StopReason; density?: number };
 
 export async function* generateTokens(
   network: TokenNetwork,
@@ -29,7 +31,13 @@ export async function* generateTokens(
   // One stream for each sequence, so that what it draws does not depend on when the others end.
   const randoms = prompts.map((_, sequence) => new Random(deriveSeed(plan.seed, 'sample', sequence)));
   const open = new Set(prompts.keys());
-  const reader = plan.context.open(network, prompts, plan.maxTokens);
+  const meter = new DensityMeter();
+  const end = async (sequence: number, stopped: StopReason) => ({
+    sequence,
+    stopped,
+    ...(await meter.report(sequence)),
+  });
+  const reader = plan.context.open(network, prompts, plan.maxTokens, meter.hooks);
   try {
     let tokens = prompts;
     for (let step = 0; step < plan.maxTokens && open.size > 0 && !plan.signal?.aborted; step++) {
@@ -43,7 +51,7 @@ export async function* generateTokens(
         );
         if (plan.stopTokens.includes(id)) {
           open.delete(sequence);
-          yield { sequence, stopped: 'stop-token' };
+          yield end(sequence, 'stop-token');
         } else {
           next[sequence].push(id);
           yield { sequence, id };
@@ -52,8 +60,9 @@ export async function* generateTokens(
       tokens = next;
       await breathe();
     }
-    for (const sequence of open) yield { sequence, stopped: plan.signal?.aborted ? 'aborted' : 'max-tokens' };
+    for (const sequence of open) yield end(sequence, plan.signal?.aborted ? 'aborted' : 'max-tokens');
   } finally {
     reader.dispose();
+    meter.dispose();
   }
 }

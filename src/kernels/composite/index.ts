@@ -1,6 +1,8 @@
 /** Registers the composite form of every kernel. */
 import './adamw';
+import './anchor';
 import './attention';
+import './group-scores';
 import './cauchy';
 import './cross-entropy';
 import './dropout';

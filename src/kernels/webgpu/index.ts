@@ -1,6 +1,8 @@
 /** Registers the WGSL form of every kernel. No shader is compiled until it is first run. */
 import './adamw';
+import './anchor';
 import './attention';
+import './group-scores';
 import './attention-grad';
 import './cauchy';
 import './cross-entropy';

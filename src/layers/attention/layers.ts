@@ -78,6 +78,30 @@ export class NystromAttention extends AttentionLayer {
   }
 }
 
+/** Attention to the blocks with the best scores and the largest values, on a budget that falls with position. */
+export class StemAttention extends AttentionLayer {
+  static readonly className = 'StemAttention';
+  constructor(options: OptionsOf<'stem'>) {
+    super('stem', options);
+  }
+}
+
+/** Attention to the blocks whose weight comes near that of the best one. */
+export class FlashPrefillAttention extends AttentionLayer {
+  static readonly className = 'FlashPrefillAttention';
+  constructor(options: OptionsOf<'flash-prefill'>) {
+    super('flash-prefill', options);
+  }
+}
+
+/** Attention to the single keys whose logit comes near the largest in the first block and the window. */
+export class AnchorAttention extends AttentionLayer {
+  static readonly className = 'AnchorAttention';
+  constructor(options: OptionsOf<'anchor'>) {
+    super('anchor', options);
+  }
+}
+
 const classes = {
   dense: DenseAttention,
   lisa: LISAAttention,
@@ -86,6 +110,9 @@ const classes = {
   prescoring: PrescoringAttention,
   star: StarAttention,
   reformer: ReformerAttention,
+  stem: StemAttention,
+  'flash-prefill': FlashPrefillAttention,
+  anchor: AnchorAttention,
   treeformer: TreeformerAttention,
   zeta: ZETAAttention,
 } satisfies Record<AttentionName, unknown>;

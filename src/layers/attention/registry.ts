@@ -1,7 +1,11 @@
 /** Every attention type, by name. A new paper adds one entry and one member of the options union. */
 import { describe, parseOptions } from '../../data/options';
 import type { Parameters } from '../parameters';
+import { anchor } from './anchor';
+import type { AnchorOptions } from './anchor-options';
 import { type DenseOptions, dense } from './dense';
+import { flashPrefill } from './flash-prefill';
+import type { FlashPrefillOptions } from './flash-prefill-options';
 import { lisa } from './lisa';
 import type { LISAOptions } from './lisa/options';
 import { mra } from './mra';
@@ -9,10 +13,12 @@ import type { MRAOptions } from './mra/options';
 import { type NystromOptions, nystrom } from './nystrom';
 import { prescoring } from './prescoring';
 import type { PrescoringOptions } from './prescoring/options';
-import { star } from './star';
-import type { StarOptions } from './star-options';
 import { reformer } from './reformer';
 import type { ReformerOptions } from './reformer-options';
+import { star } from './star';
+import type { StarOptions } from './star-options';
+import { stem } from './stem';
+import type { StemOptions } from './stem-options';
 import { type TreeformerOptions, treeformer } from './treeformer';
 import type { Attention, AttentionSupport, AttentionType, Host } from './types';
 import { zeta } from './zeta';
@@ -27,6 +33,9 @@ export type AttentionConfig =
   | PrescoringOptions
   | StarOptions
   | ReformerOptions
+  | StemOptions
+  | FlashPrefillOptions
+  | AnchorOptions
   | TreeformerOptions
   | ZETAOptions;
 export type AttentionName = AttentionConfig['type'];
@@ -39,6 +48,9 @@ const registry: Record<AttentionName, AttentionType> = {
   prescoring,
   star,
   reformer,
+  stem,
+  'flash-prefill': flashPrefill,
+  anchor,
   treeformer,
   zeta,
 };

@@ -1,10 +1,10 @@
 /** What selectors do with blocks of aligned tokens. Masks are float32, with 1 for a block that is kept. */
 import * as tf from '@tensorflow/tfjs';
 import { product } from '../../../kernels/composite/product';
+import { hidden } from '../../../kernels/definitions/group-scores';
 import { isPositive } from './aligned';
 
-/** Added to a score that must lose to every real one. It is finite because GPUs need not have infinities. */
-export const hidden = -1e30;
+export { hidden };
 
 /** 0 where the mask is 1, and `hidden` where it is 0. */
 export const hiding = (mask: tf.Tensor): tf.Tensor => tf.mul(tf.sub(1, mask), hidden);
@@ -84,4 +84,10 @@ export function runsOf(starts: tf.Tensor, lengths: tf.Tensor): tf.Tensor {
 export function runsOfBlocks(kept: tf.Tensor, size: number): tf.Tensor {
   const [, , , blocks] = kept.shape;
   return runsOf(tf.range(0, blocks * size, size), tf.mul(kept, size));
+}
+
+/** [batch, 1, groups, 1]: the groups of `size` queries that reach past their sequence's first `from` [batch] tokens. */
+export function groupsAfter(from: tf.Tensor, groups: number, size: number): tf.Tensor {
+  const ends = tf.expandDims(tf.range(size, (groups + 1) * size, size), 1);
+  return isPositive(tf.sub(ends, tf.reshape(from, [-1, 1, 1, 1])));
 }

@@ -4,7 +4,7 @@ import { attendIndexed } from '../../../ops/indexed-attention';
 import type { Heads, Pass } from '../../pass';
 import { resized } from './aligned';
 import { Histories, History } from './history';
-import type { Selector } from './selector';
+import { joined, type Selector } from './selector';
 
 /** A sequence whose last `count` tokens are new. */
 export interface Step {
@@ -48,7 +48,7 @@ function attendStep({ history, count }: Step, selector: Selector, pass: Pass): t
     return attendIndexed({ ...queries, k: stores[1], v: stores[2], runs }, { causal: true, groupSize, mostKeys }).out;
   }
   const tokens = history.aligned(groupSize);
-  const { runs, keyMarks, queryRanges, mostKeys, required } = selector.select(tokens, pass);
+  const { runs, keyMarks, queryRanges, mostKeys, required } = joined(selector.select(tokens, pass));
   // Rules describe single tokens, so they cannot be known ahead.
   if (!keyMarks) history.hold({ group: lastGroup, runs: sliceLists(runs, 2, lastGroup, lastGroup + 1), mostKeys });
   const lists = {

@@ -4,6 +4,7 @@ import { withoutGradient } from '../../../kernels/autodiff';
 import { attendIndexed, type IndexedInputs, type IndexedSettings } from '../../../ops/indexed-attention';
 import type { Hooks, Pass } from '../../pass';
 import type { Host } from '../types';
+import { isPositive } from './aligned';
 
 const triangle = (n: tf.Tensor) => tf.mul(tf.mul(n, tf.add(n, 1)), 0.5);
 
@@ -19,11 +20,12 @@ export function countPairs(inputs: IndexedInputs, settings: IndexedSettings): tf
 export function pairsOfRuns(runs: tf.Tensor, lengths: tf.Tensor, { groupSize, causal }: IndexedSettings): tf.Tensor {
   const [batch, heads, groups] = runs.shape;
   const pairs = tf.reshape(tf.cast(runs, 'float32'), [-1, 2]);
-  const [start, wanted] = tf.split(pairs, 2, 1).map((x) => tf.reshape(x, [batch, heads, groups, -1]));
+  const [given, wanted] = tf.split(pairs, 2, 1).map((x) => tf.reshape(x, [batch, heads, groups, -1]));
   const length = tf.reshape(lengths, [batch, 1, 1, 1]);
   const first = tf.expandDims(tf.range(0, groups * groupSize, groupSize), 1);
   const queries = tf.minimum(tf.relu(tf.sub(length, first)), groupSize);
-  const end = tf.mul(tf.add(start, wanted), tf.minimum(tf.add(start, 1), 1));
+  const start = tf.relu(given);
+  const end = tf.add(start, tf.mul(wanted, isPositive(tf.add(given, 1))));
   let counts = tf.mul(tf.relu(tf.sub(tf.minimum(end, causal ? first : length), start)), queries);
   if (causal) {
     // The pairs between a group's queries and its own keys from `key` on.
@@ -64,6 +66,12 @@ export class DensityMeter {
     const chosen = sequence === undefined ? this.totals : this.totals.slice(sequence, sequence + 1);
     const [kept, all] = chosen.reduce((a, b) => [a[0] + b[0], a[1] + b[1]], [0, 0]);
     return all > 0 ? kept / all : undefined;
+  }
+
+  /** `read`, as a field to spread into a result. It is left out if no layer has reported. */
+  async report(sequence?: number): Promise<{ density?: number }> {
+    const density = await this.read(sequence);
+    return density === undefined ? {} : { density };
   }
 
   /** Frees the counts that have not been read. */

@@ -21,7 +21,8 @@
  */
 import * as tf from '@tensorflow/tfjs';
 import { withoutGradient } from '../../../kernels/autodiff';
-import { attendIndexed } from '../../../ops/indexed-attention';
+import { isRecording } from '../../../kernels/kernel';
+import { attendIndexed, mergeAttended } from '../../../ops/indexed-attention';
 import type { Parameters } from '../../parameters';
 import type { Keys, Pass } from '../../pass';
 import { denseMechanism } from '../dense';
@@ -30,7 +31,7 @@ import type { Attention, Host } from '../types';
 import { align } from './aligned';
 import { decode, remember } from './decode';
 import { countPairs, pairsOfRuns, reportPairs } from './density';
-import type { Selector } from './selector';
+import { joined, type Selector } from './selector';
 
 /** Gives its mechanism this pass's keys only, and leaves caching to it. */
 export class SparseMultiHead extends MultiHead {
@@ -65,17 +66,20 @@ export function selectedMechanism(host: Host, selector: Selector): Mechanism {
       );
     }
     const { tokens, restore } = align({ q, k, v }, layout, groupSize);
-    const { mostKeys, required, ...lists } = withoutGradient(() =>
-      tf.tidy(() => ({ ...selector.select(tokens, pass) })),
-    );
+    const selection = withoutGradient(() => tf.tidy(() => selector.select(tokens, pass)));
+    const attended = random || isRecording() ? undefined : selection.attended;
+    const { mostKeys, required, runs, keyMarks, queryRanges } = attended
+      ? selection
+      : withoutGradient(() => joined(selection));
     const positions = { queryPositions: tokens.positions, keyPositions: tf.expandDims(tokens.positions, 1) };
-    const inputs = { q: tokens.q, k: tokens.k, v: tokens.v, ...positions, ...lists };
+    const inputs = { q: tokens.q, k: tokens.k, v: tokens.v, ...positions, runs, keyMarks, queryRanges };
     const settings = { causal: host.causal, groupSize, mostKeys, required };
+    const pairsOf = (lists: tf.Tensor) => pairsOfRuns(lists, tokens.lengths, settings);
     reportPairs(host, pass, () =>
-      lists.keyMarks ? countPairs(inputs, settings) : pairsOfRuns(lists.runs, tokens.lengths, settings),
+      tf.add(keyMarks ? countPairs(inputs, settings) : pairsOf(runs), attended ? pairsOf(attended.runs) : 0),
     );
-    const noise = random && { dropout: host.dropout, seed: random.bits() };
-    return restore(attendIndexed(inputs, { ...settings, ...noise }).out);
+    const rest = attendIndexed(inputs, { ...settings, ...(random && { dropout: host.dropout, seed: random.bits() }) });
+    return restore((attended ? mergeAttended([attended, rest]) : rest).out);
   };
 }
 

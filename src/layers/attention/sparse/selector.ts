@@ -1,4 +1,4 @@
-import type * as tf from '@tensorflow/tfjs';
+import * as tf from '@tensorflow/tfjs';
 import type { Pass } from '../../pass';
 import type { Aligned } from './aligned';
 
@@ -11,6 +11,8 @@ export type Selection = {
   keyMarks?: tf.Tensor;
   queryRanges?: tf.Tensor;
   required?: number;
+  /** Further runs, over which the selector has had to attend already. Where no gradient is needed, that is reused. */
+  attended?: { runs: tf.Tensor; mostKeys: number; out: tf.Tensor4D; lse: tf.Tensor3D };
 };
 
 export interface Selector {
@@ -20,4 +22,20 @@ export interface Selector {
   lookahead: boolean;
   /** Runs unrecorded, in a scope of its own. While decoding it gets one whole sequence, whatever the pass's layout. */
   select(tokens: Aligned, pass: Pass): Selection;
+}
+
+/** The same keys as one list of runs. */
+export function joined({ attended, ...selection }: Selection): Omit<Selection, 'attended'> {
+  if (!attended) return selection;
+  const [batch, heads, groups] = selection.runs.shape;
+  const parts = [attended, selection].map(({ runs }) =>
+    tf.broadcastTo(tf.reshape(runs, [batch, runs.shape[1] ?? 1, groups, -1]), [
+      batch,
+      heads,
+      groups,
+      2 * (runs.shape[3] ?? 1),
+    ]),
+  );
+  const runs = tf.reshape(tf.concat(parts, 3), [batch, heads, groups, -1, 2]);
+  return { ...selection, runs, mostKeys: selection.mostKeys && selection.mostKeys + attended.mostKeys };
 }

@@ -1,0 +1,6 @@
+import type * as tf from '@tensorflow/tfjs';
+import { defineKernel } from '../kernel';
+import type { IndexedAttrs, IndexedInputs } from './indexed-attention';
+
+/** `IndexedAttention` without a gradient, and with each query's largest score: [out, lse, peaks]. */
+export const PeakedAttention = defineKernel<IndexedInputs, IndexedAttrs, tf.Tensor[]>('PeakedAttention');
