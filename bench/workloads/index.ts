@@ -6,11 +6,14 @@ import { lisa, lisaLengths, lisaOnline } from './lisa';
 import { lmStep } from './lm-step';
 import { matmul } from './matmul';
 import { mra, nystrom } from './mra-nystrom';
+import { prescoring } from './prescoring';
+import { reformer } from './reformer';
 import { sada } from './sada';
 import { sasrec } from './sasrec';
 import { soak } from './soak';
 import { star } from './star';
 import { treeformerAttention } from './treeformer';
+import { vcc, vccLengths, vccMemory } from './vcc';
 import { zeta, zetaCrossover } from './zeta';
 
 /** By the name given on the command line, in the order of a full run. */
@@ -22,12 +25,17 @@ export const workloads: Record<string, Workload> = {
   'lm-step': lmStep,
   decode,
   sada,
+  reformer,
   treeformer: treeformerAttention,
   zeta,
   'zeta-crossover': zetaCrossover,
   nystrom,
   mra,
   star,
+  prescoring,
+  vcc,
+  'vcc-memory': vccMemory,
+  'vcc-lengths': vccLengths,
   soak,
   lisa,
   'lisa-lengths': lisaLengths,

@@ -1,0 +1,135 @@
+/**
+ * VCC's quality figures: `npx tsx experiments/vcc.ts TASK [ROW...]`.
+ *
+ * TASK is `movielens` (LONGSPAN_DATA must hold ml-100k/u.data) or `lookup`. ROW names rows of its table, by default
+ * all. With `--validation`, which is for choosing settings, no test data is read.
+ */
+import { join } from 'node:path';
+import { parseArgs } from 'node:util';
+import { BERT4Rec, BERTClassifier, type LabelledInput, loadInteractions, useBackend, type VCCOptions } from 'longspan';
+import { Random } from '../src/data/random';
+
+type Compression = VCCOptions | 'none';
+
+interface Experiment {
+  rows: Record<string, Compression>;
+  /** Does the work that all rows share, and returns what runs one row. */
+  prepare(test: boolean): Promise<(compression: Compression) => Promise<object>>;
+}
+
+const movielens: Experiment = {
+  rows: { dense: 'none', vcc: { type: 'vcc', localLayers: 1, localSize: 50, segmentSize: 8, expanded: 4 } },
+  async prepare(test) {
+    const folder = process.env.LONGSPAN_DATA;
+    if (!folder) throw new Error('Set LONGSPAN_DATA to a folder that holds ml-100k/u.data.');
+    const data = await loadInteractions(join(folder, 'ml-100k', 'u.data'));
+    return async (compression) => {
+      const model = new BERT4Rec({ items: data.items, compression: compression === 'none' ? undefined : compression });
+      const recipe = { epochs: 40, batchSize: 32, schedule: 'cosine', progress: true } as const;
+      const { epochs, bestEpoch = epochs.length } = await model.fit(data, recipe);
+      const result = {
+        validation: epochs[bestEpoch - 1].validation,
+        ...(test && { test: await model.evaluate(data) }),
+      };
+      model.dispose();
+      return result;
+    };
+  },
+};
+
+const [keys, values, fillers, batchSize] = [8, 8, 16, 32];
+const [validationSeed, testSeed] = [1001, 1002];
+const labels = Array.from({ length: values }, (_, value) => `${value}`);
+
+/** The first token asks for a key. Each key lies somewhere among the filler, in one token with its value. */
+function lookups(count: number, length: number, seed: number): LabelledInput[] {
+  const random = new Random(seed);
+  return Array.from({ length: count }, () => {
+    const text = new Int32Array(length).map(() => random.below(fillers));
+    const [asked, places, order] = [random.below(keys), random.distinct(keys, length - 1), random.permutation(keys)];
+    const answers = places.map(() => random.below(values));
+    text[0] = fillers + asked;
+    for (const [key, value] of answers.entries()) text[1 + places[order[key]]] = fillers + keys + key * values + value;
+    return { text, label: labels[answers[asked]] };
+  });
+}
+
+function train(model: BERTClassifier, steps: number, learningRate: number, seed: number) {
+  const recipe = {
+    epochs: 1,
+    batchSize,
+    learningRate,
+    warmupSteps: 20,
+    weightDecay: 0,
+    validation: 0,
+    tokenDropout: 0,
+  };
+  return model.fit(lookups(steps * batchSize, model.config.maxLength, seed), recipe);
+}
+
+const guided = { type: 'vcc', localLayers: 1, localSize: 64, segmentSize: 8, expanded: 4 } as const;
+
+const lookup: Experiment = {
+  rows: { dense: 'none', guided, random: { ...guided, selector: 'random' } },
+  async prepare(test) {
+    const accuracy = async (model: BERTClassifier, length: number, count = 1000) => {
+      const examples = lookups(count, length, test ? testSeed : validationSeed);
+      let total = 0;
+      for (let start = 0; start < count; start += 10)
+        total += 10 * (await model.evaluate(examples.slice(start, start + 10))).accuracy;
+      return total / count;
+    };
+    const sizes = { vocabularySize: fillers + keys + keys * values, dim: 32, heads: 2, layers: 3, ffnDim: 64 };
+    const short = new BERTClassifier({
+      ...sizes,
+      labels,
+      maxLength: 64,
+      positions: 'learned',
+      pooling: 'first',
+      dropout: 0,
+    });
+    await train(short, 800, 0.003, 1);
+    console.log(
+      JSON.stringify({ name: 'short', at64: await accuracy(short, 64), truncated: await accuracy(short, 256) }),
+    );
+    return async (compression) => {
+      const model = short.withCompression(compression, { maxLength: 256 });
+      const before = await accuracy(model, 256);
+      await train(model, 150, 0.001, 2);
+      const result: Record<string, number> = { before, after: await accuracy(model, 256) };
+      if (compression !== 'none') {
+        // The segments and local pieces of the benchmark.
+        const long = model.withCompression(
+          { ...compression, localSize: 512, segmentSize: 16, expanded: 44 },
+          { maxLength: 16384 },
+        );
+        result.at16384 = await accuracy(long, 16384, 100);
+        long.dispose();
+      }
+      model.dispose();
+      return result;
+    };
+  },
+};
+
+async function main(): Promise<void> {
+  const { values: flags, positionals } = parseArgs({
+    options: { validation: { type: 'boolean' } },
+    allowPositionals: true,
+  });
+  const [task, ...chosen] = positionals;
+  const experiment = new Map(Object.entries({ movielens, lookup })).get(task);
+  if (!experiment) throw new Error('Name a task: movielens or lookup.');
+  const known = Object.keys(experiment.rows);
+  const unknown = chosen.find((name) => !known.includes(name));
+  if (unknown) throw new Error(`${task} has no row "${unknown}". Choose from ${known.join(', ')}.`);
+  const backend = await useBackend('auto');
+  const run = await experiment.prepare(!flags.validation);
+  for (const name of chosen.length > 0 ? chosen : known)
+    console.log(JSON.stringify({ task, name, backend, seed: 0, ...(await run(experiment.rows[name])) }));
+}
+
+main().catch((error) => {
+  console.error(error instanceof Error ? error.message : error);
+  process.exitCode = 1;
+});
