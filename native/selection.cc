@@ -28,6 +28,16 @@ void radix_sort(std::vector<std::uint64_t>& items) {
   }
 }
 
+// Where the least key first occurs. Finding its value first lets the compiler use vectors.
+template <class Value>
+std::int32_t first_least(const Value* x, Index n, std::uint32_t flip) {
+  std::uint32_t least = ~0u;
+  for (Index i = 0; i < n; i++) least = std::min(least, ordered(x[i]) ^ flip);
+  std::int32_t at = 0;
+  while ((ordered(x[at]) ^ flip) != least) at++;
+  return at;
+}
+
 // Calls use(values) with the named array as whichever type it has.
 template <class Use>
 void with_values(const Args& args, const char* name, Shape shape, Use use) {
@@ -42,6 +52,7 @@ LONGSPAN_KERNEL(sortIndices) {
   std::int32_t* out = args.ints("out", {rows, kept});
   const std::uint32_t flip = args.flag("descending") ? ~0u : 0u;
   with_values(args, "x", {rows, n}, [&](const auto* x) {
+    if (kept == 1) return parallel_rows(rows, n, [&](Index row) { out[row] = first_least(x + row * n, n, flip); });
     parallel_ranges(rows, 16 * n, [&](Index begin, Index end) {
       std::vector<std::uint64_t> items(static_cast<std::size_t>(n));
       for (Index row = begin; row < end; row++) {
