@@ -114,8 +114,11 @@ export interface Queries {
 }
 
 /** The place in the list of the middle of each query's bucket. No other query has a say in it. */
-function placeByHash({ buckets }: Queries, list: KeyList): tf.Tensor {
-  return quotient(tf.add(countBelow(list.buckets, buckets), countBelow(list.buckets, tf.add(buckets, 1))), 2);
+function placeByHash({ buckets }: Queries, list: KeyList, { hashBits }: Settings): tf.Tensor {
+  const search = (x: tf.Tensor) =>
+    quotient(tf.add(countBelow(list.buckets, x), countBelow(list.buckets, tf.add(x, 1))), 2);
+  const [rows, n] = buckets.shape;
+  return n <= 2 ** hashBits ? search(buckets) : takeAlong(search(counting(rows, 2 ** hashBits)), int(buckets));
 }
 
 /** The paper's rule: a query goes as far down the sorted keys as it is down its head's sorted queries. */
@@ -155,7 +158,7 @@ export function matchBlocks(queries: Queries, list: KeyList, settings: Settings,
   const { keys, bias, sampled } = list;
   const [[rows, capacity], [, width]] = [list.buckets.shape, keys.shape];
   const blockSize = Math.min(settings.blockSize, capacity);
-  const places = (settings.matching === 'hash' ? placeByHash : placeByRank)(queries, list);
+  const places = settings.matching === 'hash' ? placeByHash(queries, list, settings) : placeByRank(queries, list);
   const blockOfQuery = quotient(tf.minimum(places, tf.maximum(tf.sub(list.count, 1), 0)), blockSize);
   const grouped = groupByBlock(queries.ids, blockOfQuery, Math.ceil(capacity / blockSize), groupSize);
 

@@ -50,6 +50,15 @@ function idsByPosition(positions: tf.Tensor, heads: number, end: number): tf.Ten
   return FlatIndices.run({ ids }, { n: slots });
 }
 
+/** The same where positions [batch, length] count the real tokens from 0, which needs no search. */
+function idsInOrder(positions: tf.Tensor, heads: number, end: number): tf.Tensor {
+  const [batch, length] = positions.shape;
+  const real = present(positions);
+  const order = tf.slice(argsort(tf.sub(1, real)), [0, 0], [batch, end]);
+  const ids = perHead(int(either(takeAlong(real, order), float(order), -1)), heads);
+  return FlatIndices.run({ ids }, { n: length });
+}
+
 /** Some examples of a batch, whose queries all start at one position. */
 interface Part {
   q: tf.Tensor;
@@ -82,7 +91,7 @@ export function prescoringMechanism(host: Host, settings: Settings, seed: number
           sharing,
           first,
           end: first + count,
-          queryIds: tf.reshape(idsByPosition(offsets, heads, count), [rows, -1]),
+          queryIds: tf.reshape(idsInOrder(offsets, heads, count), [rows, -1]),
           keyIds,
           queryBuckets: hash.of(q),
           k: flat(keys.k),
@@ -113,7 +122,7 @@ export function prescoringMechanism(host: Host, settings: Settings, seed: number
     // Segments and random choices count real tokens only, so padding changes neither.
     const offsets = withoutGradient(() => positionsOfMask(present(positions)));
     if (!pass.cache || !packing) {
-      const keyIds = withoutGradient(() => idsByPosition(offsets, keyHeads, length));
+      const keyIds = withoutGradient(() => idsInOrder(offsets, keyHeads, length));
       const own = { ...keys, positions: tf.reshape<tf.Rank.R3>(offsets, [batch, 1, length]) };
       return attendPart({ q, offsets, first: 0, count: length, keyIds }, own, pass);
     }

@@ -23,10 +23,11 @@ export function leverage(keys: tf.Tensor, basis = keys): tf.Tensor {
   const gram = tf.matMul(basis, basis, true, false);
   const size = tf.maximum(tf.sqrt(tf.sum(tf.square(gram), [1, 2], true)), 1 / huge);
   let state = [tf.add(tf.div(gram, size), tf.mul(identity, ridge)), tf.div(identity, tf.sqrt(size))];
+  const [half, threeHalves] = [tf.scalar(0.5), tf.mul(identity, 1.5)];
   for (let i = 0; i < whiteningSteps; i++) {
     const [whitened, whitening] = state;
     state = tf.tidy(() => {
-      const step = tf.sub(tf.mul(identity, 1.5), tf.mul(whitened, 0.5));
+      const step = tf.sub(threeHalves, tf.mul(whitened, half));
       return [tf.matMul(tf.matMul(step, whitened), step), tf.matMul(whitening, step)];
     });
     tf.dispose([whitened, whitening]);
