@@ -57,10 +57,14 @@ const entries = {
 };
 type Options = Parsed<typeof entries>;
 
+const triangle = (n: number) => (n * (n + 1)) / 2;
+
 /** One sequence, with its keys and values spread over hosts. */
 export class StarSequence {
   /** By host and then by layer. The last host is the query host. */
   readonly hosts: Slots[][] = [];
+  /** The query-key pairs computed so far in each head, those of every copy of the anchor included. */
+  pairs = 0;
   private length = 0;
 
   constructor(
@@ -88,6 +92,7 @@ export class StarSequence {
       const positions = Int32Array.from([...anchor.positions, ...block.map((_, i) => start + i)]);
       const cache = keepingBlock(this.hosts[index % hostCount], positions, anchor.tokens.length);
       tf.tidy(() => void body.forward([[...anchor.tokens, ...block]], { cache, positionOf: (_, i) => positions[i] }));
+      this.pairs += triangle(positions.length);
     }
     this.length = context.length;
   }
@@ -95,6 +100,7 @@ export class StarSequence {
   /** Phase 2 (Algorithm 2): the logits after the last of these tokens. */
   next(tokens: readonly number[]): Promise<Float32Array> {
     const positions = Int32Array.from(tokens, (_, i) => this.length + i);
+    this.pairs += triangle(this.length + tokens.length) - triangle(this.length);
     this.length += tokens.length;
     const logits = tf.tidy(() => {
       const encoded = this.network.body.forward([tokens], {
@@ -163,7 +169,7 @@ function check({ body }: TokenNetwork, options: Options, longest: number, maxTok
 export const starContext = defineContext({
   options: entries,
   create: (options) => ({
-    open(network, prompts, maxTokens) {
+    open(network, prompts, maxTokens, hooks) {
       const longest = prompts.reduce((most, { length }) => Math.max(most, length), 0);
       check(network, options, longest, maxTokens);
       const size = network.body.vocabularySize;
@@ -171,10 +177,14 @@ export const starContext = defineContext({
       return {
         async read(tokens) {
           const logits = new Float32Array(sequences.length * size);
+          const isPrompt = sequences.some(({ hosts }) => hosts.length === 0);
           for (const [i, sequence] of sequences.entries()) {
-            const isPrompt = sequence.hosts.length === 0;
             if (isPrompt) sequence.encode(tokens[i].slice(0, -options.queryLength));
             if (tokens[i].length > 0) logits.set(await sequence.next(tokens[i].slice(-options.queryLength)), i * size);
+          }
+          if (isPrompt) {
+            const [kept, all] = [sequences.map(({ pairs }) => pairs), tokens.map(({ length }) => triangle(length))];
+            tf.tidy(() => hooks?.pairs?.(0, tf.tensor1d(kept), tf.tensor1d(all)));
           }
           return logits;
         },

@@ -138,8 +138,15 @@ describe('the two phases of star', () => {
     const together = await model.generateBatch(prompts, options);
     for (const [i, prompt] of prompts.entries()) expect(together[i]).toEqual(await model.generate(prompt, options));
     const plain = await model.generateBatch(prompts, { maxTokens: 4 });
-    expect(together).not.toEqual(plain);
-    expect(await model.generateBatch(prompts, { maxTokens: 4, context: 'star' })).toEqual(plain);
+    const idsOf = (results) => results.map(({ ids }) => ids);
+    expect(idsOf(together)).not.toEqual(idsOf(plain));
+    expect(idsOf(await model.generateBatch(prompts, { maxTokens: 4, context: 'star' }))).toEqual(idsOf(plain));
+  });
+
+  it('reports the pairs that it computes, with each copy of the anchor', async () => {
+    const context = { type: 'star', queryLength: 2 };
+    const { density } = await createModel().generate(tokens(10), { maxTokens: 2, context });
+    expect(density).toBeCloseTo((3 + 3 * 10 + 19) / 55, 6);
   });
 
   it.each([

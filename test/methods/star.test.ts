@@ -31,7 +31,9 @@ async function expectPattern(options, length, pattern) {
   const layer = createAttention({ type: 'star', dim: 4, heads: 1, causal: pattern.causal, ...options });
   const [x, upstream] = [randomTensor([1, length, 4], 1), randomTensor([1, length, 4], 2)];
   tf.dispose(layer.apply(x));
-  const weights = layer.trainableWeights.filter(({ shape }) => shape.length === 2).map((weight, i) => weight.write(randomTensor([4, 4], 3 + i)).read());
+  const weights = layer.trainableWeights
+    .filter(({ shape }) => shape.length === 2)
+    .map((weight, i) => weight.write(randomTensor([4, 4], 3 + i)).read());
   const [actual, expected] = [() => layer.apply(x), () => masked(x, weights, pattern)].map((run) => [
     tf.tidy(run),
     ...valueAndGradients(() => tf.sum(tf.mul(run(), upstream)), [x, ...weights]).gradients,
