@@ -4,6 +4,14 @@ namespace longspan {
 namespace {
 
 constexpr Index kPositionLimit = Index{1} << 24;  // positions are compared as floats
+constexpr Index kStretch = 16;
+
+// A list made from a mask is mostly empty runs, which are passed over `kStretch` at a time.
+bool all_empty(const std::int32_t* runs) {
+  std::int32_t any = 0;
+  for (Index i = 0; i < 2 * kStretch; i++) any |= runs[i] & -static_cast<std::int32_t>(i & 1);
+  return any == 0;
+}
 
 }  // namespace
 
@@ -171,6 +179,10 @@ void QueryTile::for_each_listed_block(const Visit& visit, float* scores) const {
 
   Index begin = 0, end = 0, left = a.listing.most_keys;  // runs that touch are joined
   for (Index r = 0; r < a.listing.runs_each && left > 0; r++) {
+    if (r % kStretch == 0 && r + kStretch <= a.listing.runs_each && all_empty(runs_ + 2 * r)) {
+      r += kStretch - 1;
+      continue;
+    }
     const Index start = runs_[2 * r], length = std::min({Index{runs_[2 * r + 1]}, a.keys - start, left});
     if (start < 0 || length <= 0) continue;
     if (start != end) read(begin, end), begin = start;

@@ -90,4 +90,17 @@ LONGSPAN_KERNEL(groupScores) {
   });
 }
 
+LONGSPAN_KERNEL(runsAbove) {
+  const Index rows = args.size("rows"), n = args.size("n"), size = args.size("size");
+  count({n, size});
+  const float *x = args.floats("x", {rows, n}), least = args.real("least");
+  std::int32_t* out = args.ints("out", {rows, n, 2});
+  parallel_rows(rows, n, [=](Index row) {
+    for (Index j = 0, at = row * n; j < n; j++, at++) {
+      out[2 * at] = static_cast<std::int32_t>(j * size);
+      out[2 * at + 1] = static_cast<std::int32_t>(size) * (x[at] >= least);
+    }
+  });
+}
+
 }  // namespace longspan

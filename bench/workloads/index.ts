@@ -12,6 +12,7 @@ import { sada } from './sada';
 import { sasrec } from './sasrec';
 import { soak } from './soak';
 import { star } from './star';
+import { sparsePrefill } from './stem-flash-prefill-anchor';
 import { treeformerAttention } from './treeformer';
 import { vcc, vccLengths, vccMemory } from './vcc';
 import { zeta, zetaCrossover } from './zeta';
@@ -36,6 +37,7 @@ export const workloads: Record<string, Workload> = {
   vcc,
   'vcc-memory': vccMemory,
   'vcc-lengths': vccLengths,
+  'sparse-prefill': sparsePrefill,
   soak,
   lisa,
   'lisa-lengths': lisaLengths,

@@ -1,6 +1,11 @@
-import type * as tf from '@tensorflow/tfjs';
+import * as tf from '@tensorflow/tfjs';
 import { withoutGradient } from '../kernels/autodiff';
-import { GroupScores, type GroupScoresAttrs, type GroupScoresInputs } from '../kernels/definitions/group-scores';
+import {
+  GroupScores,
+  type GroupScoresAttrs,
+  type GroupScoresInputs,
+  RunsAbove,
+} from '../kernels/definitions/group-scores';
 import { Shapes } from './check';
 
 /**
@@ -21,4 +26,11 @@ export function groupScores(
   if (heads % keyHeads !== 0) shapes.fail(`the ${heads} query heads must be a multiple of the ${keyHeads} key heads`);
   if (queries % size !== 0) shapes.fail(`the ${queries} queries do not make whole groups of ${size}`);
   return withoutGradient(() => GroupScores.run(inputs, { size, soft, reach, advance, scale: dim ** -0.5 }));
+}
+
+/** Runs for `attendIndexed`, [batch, heads, groups, n, 2], of the blocks of `size` keys whose x is at least `least`. */
+export function runsAbove(x: tf.Tensor, least: number, size: number): tf.Tensor {
+  const { n } = new Shapes('runsAbove').check('x', x, ['batch', 'heads', 'groups', 'n']).nonEmpty().sizes;
+  const runs = () => RunsAbove.run({ x: tf.reshape(x, [-1, n]) }, { least, size });
+  return withoutGradient(() => tf.tidy(() => tf.reshape(runs(), [...x.shape, 2])));
 }

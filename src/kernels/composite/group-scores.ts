@@ -1,5 +1,5 @@
 import * as tf from '@tensorflow/tfjs';
-import { GroupScores, hidden } from '../definitions/group-scores';
+import { GroupScores, hidden, RunsAbove } from '../definitions/group-scores';
 import { product } from './product';
 import { composite, overTiles, tiling } from './register';
 
@@ -18,4 +18,11 @@ composite(GroupScores, ({ q, k, bias }, { size, scale, soft, reach, advance }) =
     return { joined: [tf.add(tf.reshape(pooled, [batch, heads, groups, keys]), tf.mul(beyond, hidden))], summed: [] };
   });
   return tf.maximum(joined[0], hidden);
+});
+
+composite(RunsAbove, ({ x }, { least, size }) => {
+  const [rows, n] = x.shape;
+  const starts = tf.tile(tf.expandDims(tf.range(0, n * size, size), 0), [rows, 1]);
+  const lengths = tf.mul(tf.cast(tf.greaterEqual(x, least), 'float32'), size);
+  return tf.cast(tf.stack([starts, lengths], 2), 'int32');
 });

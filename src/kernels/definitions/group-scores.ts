@@ -26,3 +26,6 @@ export interface GroupScoresAttrs {
 
 /** [batch, heads, groups, keys]: how strongly each group of queries wants each key. It has no gradient. */
 export const GroupScores = defineKernel<GroupScoresInputs, GroupScoresAttrs>('GroupScores');
+
+/** From x [rows, n] to int32 runs [rows, n, 2]: entry j starts at j · size, and is empty if it is below `least`. */
+export const RunsAbove = defineKernel<{ x: tf.Tensor }, { least: number; size: number }>('RunsAbove');

@@ -1,4 +1,4 @@
-import { GroupScores } from '../definitions/group-scores';
+import { GroupScores, RunsAbove } from '../definitions/group-scores';
 import { webgpu } from './register';
 
 const [lanes, rows, channels] = [64, 16, 32];
@@ -61,6 +61,24 @@ webgpu(GroupScores, (inputs, { scale, ...attrs }, gpu) => {
     lanes,
     groups: batch * heads * groups * tiles,
     code,
+  });
+  return out;
+});
+
+webgpu(RunsAbove, ({ x }, { least, size }, gpu) => {
+  const [rows, n] = x.shape;
+  const out = gpu.output([rows, n, 2], 'int32');
+  gpu.run({
+    name: 'runsAbove',
+    read: { x },
+    write: { out },
+    ints: { n, size },
+    floats: { least },
+    threads: x.size,
+    code: `fn main(i: i32) {
+      out[2 * i] = i % u.n * u.size;
+      out[2 * i + 1] = select(0, u.size, x[i] >= u.least);
+    }`,
   });
   return out;
 });

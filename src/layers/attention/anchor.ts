@@ -14,11 +14,11 @@
  */
 import * as tf from '@tensorflow/tfjs';
 import { attendWithPeaks } from '../../ops/anchor';
-import { groupScores } from '../../ops/group-scores';
+import { groupScores, runsAbove } from '../../ops/group-scores';
 import { type AnchorSettings, anchorEntries, anchorSettings } from './anchor-options';
 import { sparseAttention } from './sparse';
 import { type Aligned, isPositive } from './sparse/aligned';
-import { atLeast, blockCounts, groupsAfter, hiding, lagged, poolBlocks, runsOf, runsOfBlocks } from './sparse/blocks';
+import { blockCounts, groupsAfter, hiding, lagged, poolBlocks, runsOf } from './sparse/blocks';
 import { keepBest, keepMass } from './sparse/keep';
 import { lookaheadLeak, requireLookahead } from './sparse/options';
 import type { Selector } from './sparse/selector';
@@ -80,12 +80,12 @@ function unseen({ q, real }: Aligned, unit: number, causal: boolean, settings: A
   return tf.mul(tf.add(before, isPositive(tf.sub(tf.add(keys, 1), to))), filled);
 }
 
-/** Algorithm 2's threshold, or one of the rules of Figure 4. */
-function keepClose(scores: tf.Tensor, candidates: tf.Tensor, unit: number, settings: AnchorSettings): tf.Tensor {
+/** Algorithm 2's threshold, or one of the rules of Figure 4. A key passes where the result is not negative. */
+function slack(scores: tf.Tensor, barred: tf.Tensor, unit: number, settings: AnchorSettings): tf.Tensor {
   const { threshold, topKeys, topMass } = settings;
-  if (topKeys !== undefined) return keepBest(tf.add(scores, hiding(candidates)), Math.ceil(topKeys / unit));
-  if (topMass !== undefined) return keepMass(tf.add(scores, hiding(candidates)), topMass);
-  return atLeast(scores, tf.scalar(-threshold));
+  if (topKeys !== undefined) return hiding(keepBest(tf.add(scores, barred), Math.ceil(topKeys / unit)));
+  if (topMass !== undefined) return hiding(keepMass(tf.add(scores, barred), topMass));
+  return tf.add(scores, threshold);
 }
 
 export function anchorSelector(host: Host, settings: AnchorSettings): Selector {
@@ -98,11 +98,12 @@ export function anchorSelector(host: Host, settings: AnchorSettings): Selector {
     lookahead,
     select(tokens) {
       const { peaks, ...attended } = anchorPass(tokens, causal, settings);
-      const candidates = unseen(tokens, unit, causal, settings);
-      let kept = keepClose(margins(tokens, peaks, unit, causal, settings), candidates, unit, settings);
-      if (denseTail) kept = tf.maximum(kept, groupsAfter(tokens.lengths, tokens.q.shape[2] / groupSize, groupSize));
+      const barred = hiding(unseen(tokens, unit, causal, settings));
+      let passing = slack(margins(tokens, peaks, unit, causal, settings), barred, unit, settings);
+      if (denseTail)
+        passing = tf.maximum(passing, hiding(groupsAfter(tokens.lengths, tokens.q.shape[2] / groupSize, groupSize)));
       // Algorithm 3 is left to the scaffold, which joins these stripes to the anchor pass.
-      return { runs: runsOfBlocks(tf.mul(kept, candidates), unit), attended };
+      return { runs: runsAbove(tf.add(passing, barred), 0, unit), attended };
     },
   };
 }

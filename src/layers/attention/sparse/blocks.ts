@@ -2,6 +2,7 @@
 import * as tf from '@tensorflow/tfjs';
 import { product } from '../../../kernels/composite/product';
 import { hidden } from '../../../kernels/definitions/group-scores';
+import { runsAbove } from '../../../ops/group-scores';
 import { isPositive } from './aligned';
 
 export { hidden };
@@ -82,8 +83,7 @@ export function runsOf(starts: tf.Tensor, lengths: tf.Tensor): tf.Tensor {
 
 /** The runs of a mask [batch, 1 or heads, groups, blocks], in ascending order. A block not kept has length 0. */
 export function runsOfBlocks(kept: tf.Tensor, size: number): tf.Tensor {
-  const [, , , blocks] = kept.shape;
-  return runsOf(tf.range(0, blocks * size, size), tf.mul(kept, size));
+  return runsAbove(kept, 0.5, size);
 }
 
 /** [batch, 1, groups, 1]: the groups of `size` queries that reach past their sequence's first `from` [batch] tokens. */

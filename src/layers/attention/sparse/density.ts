@@ -19,8 +19,8 @@ export function countPairs(inputs: IndexedInputs, settings: IndexedSettings): tf
 /** `countPairs` by arithmetic alone, for aligned tokens with `lengths` [batch] and no rules. */
 export function pairsOfRuns(runs: tf.Tensor, lengths: tf.Tensor, { groupSize, causal }: IndexedSettings): tf.Tensor {
   const [batch, heads, groups] = runs.shape;
-  const pairs = tf.reshape(tf.cast(runs, 'float32'), [-1, 2]);
-  const [given, wanted] = tf.split(pairs, 2, 1).map((x) => tf.reshape(x, [batch, heads, groups, -1]));
+  const columns = tf.transpose(tf.reshape(tf.cast(runs, 'float32'), [-1, 2]));
+  const [given, wanted] = [0, 1].map((i) => tf.reshape(tf.slice(columns, i, 1), [batch, heads, groups, -1]));
   const length = tf.reshape(lengths, [batch, 1, 1, 1]);
   const first = tf.expandDims(tf.range(0, groups * groupSize, groupSize), 1);
   const queries = tf.minimum(tf.relu(tf.sub(length, first)), groupSize);
