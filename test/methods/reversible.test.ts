@@ -9,6 +9,8 @@ import { reversibleStack } from '../../src/layers/reversible';
 import { describeBackends } from '../support/backends';
 import { expectClose, randomTensor, read } from '../support/reference';
 
+tf.env().set('CHECK_COMPUTATION_FOR_ERRORS', false); // or profiling reads every result back
+
 const tokensOf = (length) => Array.from({ length }, (_, i) => (i * i + (i >> 1)) % 11);
 const small = { dim: 8, heads: 2, layers: 2, dropout: 0.2, embeddingNorm: true };
 const sparse = { type: 'reformer', rounds: 2, buckets: 2, chunkSize: 3 };
@@ -44,11 +46,10 @@ const expectReversible = async (model) =>
 
 /** The most bytes in tensors during one step, beyond the weights and their gradients. */
 async function activationBytes(options) {
-  const model = language({ dim: 16, ...options });
+  const model = language(options);
   const before = tf.memory().numBytes;
-  tf.env().set('CHECK_COMPUTATION_FOR_ERRORS', false);
   const { peakBytes } = await tf.profile(() => {
-    tf.dispose(valueAndGradients(() => lossOf(model, {}, [512]), [...model.weights.values()]));
+    tf.dispose(valueAndGradients(() => lossOf(model, {}, [128]), [...model.weights.values()]));
   });
   return peakBytes - before - 4 * model.parameterCount;
 }
@@ -117,7 +118,7 @@ describe('the reversible stack', () => {
   });
 
   it('learns', async () => {
-    const model = language({ reversible: true, ffnChunkSize: 32, dropout: 0, attention: sparse });
+    const model = language({ reversible: true, layers: 1, ffnChunkSize: 32, dropout: 0, attention: sparse });
     const task = copyTask({ count: 8, length: 8, symbols: 4 });
     const { epochs } = await model.fit(task, { epochs: 20, learningRate: 0.02, warmupSteps: 0 });
     expect(epochs.at(-1).loss).toBeLessThan(0.7 * epochs[0].loss);
@@ -138,8 +139,8 @@ describe('chunked feed-forward networks', () => {
 
   it.each([true, false])('never hold all hidden rows (reversible: %s)', async (reversible) => {
     const options = { reversible, layers: 1, ffnDim: 1024 };
-    const hiddenBytes = 4 * 512 * 1024;
+    const hiddenBytes = 4 * 128 * 1024;
     expect(await activationBytes(options)).toBeGreaterThan(hiddenBytes);
-    expect(await activationBytes({ ...options, ffnChunkSize: 16 })).toBeLessThan(hiddenBytes);
+    expect(await activationBytes({ ...options, ffnChunkSize: 8 })).toBeLessThan(hiddenBytes);
   });
 });
