@@ -7,7 +7,7 @@ import { drawing } from '../../src/layers/attention/prescoring/indices';
 import { prescoringEntries, prescoringSettings } from '../../src/layers/attention/prescoring/options';
 import { attendPlans } from '../../src/layers/attention/prescoring/plan';
 import { keepBest, scoreKeys } from '../../src/layers/attention/prescoring/scores';
-import { describeNative } from '../support/backends';
+import { describeBackends, describeNative } from '../support/backends';
 import { expectClose, randomTensor, read } from '../support/reference';
 
 const settingsOf = (options, headDim = 1) =>
@@ -96,6 +96,16 @@ describeNative('pre-scoring', () => {
     ]);
     const last = async (metric) => (await read(cluster(points, metric(points), ints([[0, 1]]), 1).assigned))[2];
     expect([await last(manhattan), await last(euclidean)]).toEqual([0, 1]);
+  });
+});
+
+describeBackends('the scorers', () => {
+  it.each([
+    [{ scorer: 'leverage' }, [0, 1 / 26, 25 / 26]],
+    [{ scorer: 'k-median' }, [1 / 5, 0, 4 / 5]],
+    [{ scorer: 'minkowski', power: 2 }, [4 / 14, 1 / 14, 9 / 14]],
+  ])('score three keys with %j', async (options, expected) => {
+    expectClose(await read(scores([0, 1, 5], { ...options, clusters: 1, iterations: 1 })), expected, 1e-4);
   });
 });
 

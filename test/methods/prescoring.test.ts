@@ -47,7 +47,7 @@ async function weightsOf(options, queries = qValues) {
 const seenBy = async (...given) => (await weightsOf(...given)).map((row) => range(0, n).filter((j) => row[j] > 0));
 const union = (rows) => [...new Set(rows.flat())].sort((a, b) => a - b);
 
-describeLaws(sparse);
+describeLaws({ ...sparse, exactLength: 11, iterations: 1 });
 
 describeBackends('prescoring attention', () => {
   it('has the value and gradients of attention under its own weights', async () => {

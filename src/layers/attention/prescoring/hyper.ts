@@ -6,7 +6,19 @@ import * as tf from '@tensorflow/tfjs';
 import { Random } from '../../../data/random';
 import { argsort, takeAlong } from '../../../ops/selection';
 import type { Points } from './clustering';
-import { below, countBelow, counting, type Draw, either, float, int, lookUp, present, quotient } from './indices';
+import {
+  below,
+  countBelow,
+  counting,
+  type Draw,
+  either,
+  float,
+  int,
+  lookUp,
+  present,
+  quotient,
+  takeColumns,
+} from './indices';
 import type { Settings } from './options';
 import type { Plan } from './plan';
 import { keepBest, scoreKeys } from './scores';
@@ -79,7 +91,8 @@ export function listKeys(points: Points, hash: AngularHash, settings: Settings, 
   const samples = capacity > blockSize ? settings.samples : 0;
   const kept = tf.tidy(() => keptKeys(points, settings, draw));
   const listed = coupling === 'mask' ? points.real : kept;
-  const unsorted = either(listed, hash.of(points.x), hash.buckets);
+  // Within a single block, order makes no difference.
+  const unsorted = capacity > blockSize ? either(listed, hash.of(points.x), hash.buckets) : tf.sub(1, listed);
   const order = tf.slice(argsort(unsorted), [0, 0], [rows, capacity]);
   const visible = takeAlong(kept, order);
   const list = {
@@ -153,14 +166,26 @@ function groupByBlock(ids: tf.Tensor, blockOfQuery: tf.Tensor, blocks: number, g
   return { queries: takeAlong(takeAlong(ids, order), tf.reshape(filled, [rows, -1])), block };
 }
 
+/** With one block there is nothing to sort. */
+function groupInOrder(ids: tf.Tensor, groupSize: number) {
+  const [rows, n] = ids.shape;
+  const groups = Math.ceil(n / groupSize);
+  const columns = new Int32Array(groups * groupSize).map((_, i) => (i < n ? i : -1));
+  return { queries: takeColumns(ids, columns), block: tf.fill([rows, groups], 0) };
+}
+
 /** Each query sees one block of the list, and the samples from before and after that block. */
 export function matchBlocks(queries: Queries, list: KeyList, settings: Settings, groupSize: number): Plan {
   const { keys, bias, sampled } = list;
   const [[rows, capacity], [, width]] = [list.buckets.shape, keys.shape];
   const blockSize = Math.min(settings.blockSize, capacity);
-  const places = settings.matching === 'hash' ? placeByHash(queries, list, settings) : placeByRank(queries, list);
-  const blockOfQuery = quotient(tf.minimum(places, tf.maximum(tf.sub(list.count, 1), 0)), blockSize);
-  const grouped = groupByBlock(queries.ids, blockOfQuery, Math.ceil(capacity / blockSize), groupSize);
+  const blocks = Math.ceil(capacity / blockSize);
+  const byBlock = () => {
+    const places = settings.matching === 'hash' ? placeByHash(queries, list, settings) : placeByRank(queries, list);
+    const blockOfQuery = quotient(tf.minimum(places, tf.maximum(tf.sub(list.count, 1), 0)), blockSize);
+    return groupByBlock(queries.ids, blockOfQuery, blocks, groupSize);
+  };
+  const grouped = blocks > 1 ? byBlock() : groupInOrder(queries.ids, groupSize);
 
   const start = tf.mul(grouped.block, blockSize);
   const end = tf.minimum(tf.add(start, blockSize), capacity);
