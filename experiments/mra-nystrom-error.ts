@@ -68,6 +68,8 @@ async function main(): Promise<void> {
       'MRA-2': mra({ preset: 'paper' }),
       'MRA-2-s': mra({ preset: 'paper', sparse: true }),
       'causal MRA-2': mra({ preset: 'paper' }, true),
+      'MRA-2, 8 blocks of 64': mra({ blockSize: 64, blocksPerRow: 8 }),
+      'causal MRA-2, 8 blocks of 64': mra({ blockSize: 64, blocksPerRow: 8 }, true),
       'Nyström, 16 landmarks': nystrom(16),
       'Nyström, 64 landmarks': nystrom(64),
       'Nyström, 256 landmarks': nystrom(256),

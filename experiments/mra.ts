@@ -4,7 +4,7 @@
  */
 import { movielens, type Rows, run } from './mra-nystrom-movielens';
 
-// On average a query sees 32 keys exactly, of up to 200.
+// On average a query sees 32 keys exactly.
 const small = { type: 'mra', blockSize: 8, blocksPerRow: 4 } as const;
 const rows: Rows = { dense: { type: 'dense' }, 'mra-2': small, 'mra-2-s': { ...small, sparse: true } };
 

@@ -47,8 +47,10 @@ export const nystrom: Workload = (quick) => [
 
 export const mra: Workload = (quick) => {
   const paper = { type: 'mra', preset: 'paper' } as const;
+  const larger = { type: 'mra', blockSize: 64, blocksPerRow: 8 } as const;
+  const layers = { 'MRA-2 layer': paper, 'MRA-2 layer, 8 blocks of 64': larger };
   return [
-    compare(quick, false, { 'MRA-2 layer': paper, 'MRA-2-s layer': { ...paper, sparse: true } }),
-    compare(quick, true, { 'MRA-2 layer': paper }),
+    compare(quick, false, { ...layers, 'MRA-2-s layer': { ...paper, sparse: true } }),
+    compare(quick, true, layers),
   ];
 };

@@ -88,7 +88,7 @@ describeBackends('Nyström attention', () => {
   });
 });
 
-describeLaws({ type: 'nystrom', landmarks: 4, convolution: 3 });
+describeLaws({ type: 'nystrom', landmarks: 4, iterations: 2, convolution: 3 });
 
 describe('Nyströmformer', () => {
   beforeAll(() => useBackend('auto'));
