@@ -16,10 +16,11 @@ fn main(task: i32, lane: i32) {
   let limit = min(u.keys, u.reach + list % u.groups * u.advance);
   var peak = LOWEST;
   var total = 0f;
+  var dots: array<f32, ${rows}>;
   for (var row = 0; row < select(0, u.size, firstKey < limit); row += ${rows}) {
     let count = min(${rows}, u.size - row);
     let firstQuery = list * u.size + row;
-    var dots: array<f32, ${rows}>;
+    for (var i = 0; i < ${rows}; i++) { dots[i] = 0; }
     for (var start = 0; start < u.dim; start += ${channels}) {
       let width = min(${channels}, u.dim - start);
       workgroupBarrier();
