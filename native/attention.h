@@ -132,7 +132,7 @@ class QueryTile {
 // evens out the triangle of causal attention.
 template <class Work>
 void for_each_part(const Attention& attention, Index parts, Work work) {
-  const Index cost = attention.rows_per_group() / parts * ceil_div(attention.keys, kLanes) + attention.keys;
+  const Index cost = round_up(attention.rows_per_group() / parts, kLanes) * ceil_div(attention.keys, kLanes) + attention.keys;
   const auto one = [&](Index task) { work(Group(attention, task / parts), task % parts); };
   const Index tasks = attention.groups() * parts;
   if (piece_count(tasks, std::min<Index>(cost, 1 << 20) * attention.dim) > 1) parallel_for(tasks, one);

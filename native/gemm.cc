@@ -48,16 +48,18 @@ void block(Index m, Index n, Index k, Matrix a, Matrix b, const float* bias, flo
   }
 }
 
-// R rows of a against C columns of b, both contiguous along k. Decoding lives here, bound by the speed of memory.
+// R rows of a against C columns of b, `gap` apart, all contiguous along k. Decoding lives here, bound by the speed of
+// memory, which is best when it serves a few long streams.
 template <int R, int C>
-void dots(Index k, Matrix a, Matrix b, const float* bias, float* c, Index c_stride) {
+void dots(Index k, Matrix a, Matrix b, Index gap, const float* bias, float* c, Index c_stride) {
   Vec total[R][C];
   for (auto& row : total) std::fill_n(row, C, splat(0));
   along(k, [&](Index p, int lanes) {
 #pragma GCC unroll 4
     for (int j = 0; j < C; j++) {
-      prefetch(b.data, (j + 2 * C) * b.column + p);
-      const Vec weights = load(b.data + j * b.column + p, lanes);
+      const float* at = b.data + j * gap * b.column + p;
+      prefetch(at, 256);
+      const Vec weights = load(at, lanes);
 #pragma GCC unroll 4
       for (int r = 0; r < R; r++) total[r][j] = fma(load(a.data + r * a.row + p, lanes), weights, total[r][j]);
     }
@@ -65,32 +67,35 @@ void dots(Index k, Matrix a, Matrix b, const float* bias, float* c, Index c_stri
 #pragma GCC unroll 4
   for (int r = 0; r < R; r++) {
 #pragma GCC unroll 4
-    for (int j = 0; j < C; j++) c[r * c_stride + j] = sum(total[r][j]) + (bias ? bias[j] : 0);
+    for (int j = 0; j < C; j++) c[r * c_stride + j * gap] = sum(total[r][j]) + (bias ? bias[j * gap] : 0);
   }
 }
 
 template <int C>
-void dot_columns(Index m, Index k, Matrix a, Matrix b, const float* bias, float* c, Index c_stride) {
+void dot_columns(Index m, Index k, Matrix a, Matrix b, Index gap, const float* bias, float* c, Index c_stride) {
   constexpr decltype(&dots<1, C>) by_rows[] = {dots<1, C>, dots<2, C>, dots<3, C>, dots<4, C>};
-  for (Index i = 0; i < m; i += 4) by_rows[std::min<Index>(4, m - i) - 1](k, a.from(i, 0), b, bias, c + i * c_stride, c_stride);
+  for (Index i = 0; i < m; i += 4) {
+    by_rows[std::min<Index>(4, m - i) - 1](k, a.from(i, 0), b, gap, bias, c + i * c_stride, c_stride);
+  }
 }
 
 // Reads b once, in the order it is stored.
 void few_rows(Index m, Index n, Index k, Matrix a, Matrix b, const float* bias, float* c) {
-  parallel_ranges(ceil_div(n, kLanes), kLanes * k, [&](Index begin, Index end) {
-    Index j = begin * kLanes;
-    const Index stop = std::min(n, end * kLanes);
+  const Index vectors = ceil_div(n, kLanes), pieces = std::min<Index>(thread_count(), piece_count(vectors, kLanes * k));
+  parallel_for(pieces, [&](Index piece) {
+    const Index begin = vectors * piece / pieces * kLanes, end = std::min(n, vectors * (piece + 1) / pieces * kLanes);
     const auto bias_from = [&](Index column) { return bias ? bias + column : nullptr; };
     if (b.column == 1) {
       for (Index p = 0; p < k; p += 16) {
-        multiply(m, stop - j, std::min<Index>(16, k - p), a.from(0, p), {b.at(p, j), b.row}, c + j, n,
-                 p > 0 ? Rows{c + j, n} : Rows{bias_from(j), 0});
+        multiply(m, end - begin, std::min<Index>(16, k - p), a.from(0, p), {b.at(p, begin), b.row}, c + begin, n,
+                 p > 0 ? Rows{c + begin, n} : Rows{bias_from(begin), 0});
       }
       return;
     }
     constexpr int C = kTileVectors;
-    for (; j + C <= stop; j += C) dot_columns<C>(m, k, a, b.from(0, j), bias_from(j), c + j, n);
-    for (; j < stop; j++) dot_columns<1>(m, k, a, b.from(0, j), bias_from(j), c + j, n);
+    const Index gap = (end - begin) / C;
+    for (Index j = begin; j < begin + gap; j++) dot_columns<C>(m, k, a, b.from(0, j), gap, bias_from(j), c + j, n);
+    for (Index j = begin + C * gap; j < end; j++) dot_columns<1>(m, k, a, b.from(0, j), 0, bias_from(j), c + j, n);
   });
 }
 

@@ -17,14 +17,16 @@ export class Shapes {
     if (!(tensor instanceof tf.Tensor)) this.fail(`${name} must be a tensor, but got ${describe(tensor)}`);
     if (tensor.dtype !== dtype)
       this.fail(`${name} must be ${dtype}, but it is ${tensor.dtype}. Convert it with tf.cast`);
-    const known = axes.map((axis) => (typeof axis === 'number' ? axis : this.sizes[axis]));
-    if (tensor.rank !== axes.length || known.some((size, i) => size !== undefined && size !== tensor.shape[i])) {
-      const wanted = axes.map((axis, i) =>
-        typeof axis === 'string' && known[i] !== undefined ? `${axis}=${known[i]}` : axis,
+    // Every op of a decoding step passes here, so the usual path allocates nothing.
+    let fits = tensor.shape.length === axes.length;
+    for (let i = 0; fits && i < axes.length; i++) fits = tensor.shape[i] === (this.sizeOf(axes[i]) ?? tensor.shape[i]);
+    if (!fits) {
+      const wanted = axes.map((axis) =>
+        typeof axis === 'string' && axis in this.sizes ? `${axis}=${this.sizes[axis]}` : axis,
       );
       this.fail(`${name} must have the shape [${wanted.join(', ')}], but it has [${tensor.shape.join(', ')}]`);
     }
-    for (const [i, axis] of axes.entries()) if (typeof axis === 'string') this.sizes[axis] = tensor.shape[i];
+    for (let i = 0; i < axes.length; i++) if (typeof axes[i] === 'string') this.sizes[axes[i]] = tensor.shape[i];
     return this;
   }
 
@@ -37,6 +39,10 @@ export class Shapes {
     for (const axis in this.sizes)
       if (this.sizes[axis] === 0) this.fail(`the axis "${axis}" is empty; it needs a size of at least 1`);
     return this;
+  }
+
+  private sizeOf(axis: string | number): number | undefined {
+    return typeof axis === 'number' ? axis : this.sizes[axis];
   }
 
   fail(problem: string): never {

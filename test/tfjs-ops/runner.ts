@@ -45,9 +45,9 @@ interface TfjsTestUtilities {
 
 function countAddonCalls(counts: Outcome['addonCalls']): void {
   const { call } = NativeBackend.prototype;
-  NativeBackend.prototype.call = function (name, args) {
+  NativeBackend.prototype.call = function (name, ...args) {
     counts[name] = (counts[name] ?? 0) + 1;
-    call.call(this, name, args);
+    call.call(this, name, ...args);
   };
 }
 

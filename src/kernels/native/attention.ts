@@ -32,7 +32,7 @@ function forward(inputs: AttentionInputs, attrs: object, backend: NativeBackend,
   const sizes = sizesOf(inputs);
   const rows = inputs.q.shape.slice(0, 3);
   const [out, lse] = [output([...rows, sizes.valueDim]), output(rows)];
-  backend.call('attention', { ...inputs, ...attrs, ...sizes, out, lse });
+  backend.call('attention', inputs, attrs, sizes, { out, lse });
   return [out, lse];
 }
 

@@ -29,24 +29,27 @@ export class NativeBackend extends CpuBackend {
   override firstUse = false;
 
   /** A new tensor with arbitrary contents. */
-  allocate(shape: number[], dtype: 'float32' | 'int32' = 'float32'): tf.TensorInfo {
+  allocate(shape: number[], dtype: tf.DataType = 'float32'): tf.TensorInfo {
     const size = tf.util.sizeFromShape(shape);
-    const values = dtype === 'float32' ? this.pool.take(size) : new Int32Array(size);
+    const values = dtype === 'float32' ? this.pool.take(size) : new (dtype === 'bool' ? Uint8Array : Int32Array)(size);
     return { dataId: super.write(values, shape, dtype), shape, dtype };
   }
 
   /** The tensor's own storage, valid until the kernel returns. */
   values({ dataId, dtype }: tf.TensorInfo): tf.TypedArray {
     const { values } = this.data.get(dataId);
-    return (dtype === 'bool' ? values : tf.util.convertBackendValuesAndArrayBuffer(values, dtype)) as tf.TypedArray;
+    const ready = dtype === 'bool' || (dtype === 'float32' && values instanceof Float32Array);
+    return (ready ? values : tf.util.convertBackendValuesAndArrayBuffer(values, dtype)) as tf.TypedArray;
   }
 
-  /** Runs a function of the addon, passing each tensor as its storage. */
-  call(name: string, args: AddonArguments): void {
+  /** Runs a function of the addon on the union of `parts`, passing each tensor as its storage. */
+  call(name: string, ...parts: object[]): void {
     const plain: AddonArguments = {};
-    for (const key in args) {
-      const value = args[key];
-      plain[key] = isTensor(value) ? this.values(value) : value;
+    for (const part of parts as AddonArguments[]) {
+      for (const key in part) {
+        const value = part[key];
+        plain[key] = isTensor(value) ? this.values(value) : value;
+      }
     }
     this.addon.call(name, plain);
   }

@@ -1,8 +1,11 @@
 /** Reuses the memory of disposed tensors: touching a fresh array's pages costs more than most kernels do. */
 import type { Addon } from './addon';
 
-/** Below this many floats, a fresh array is as cheap as a reused one. */
-const smallest = 1024;
+/** Up to this many floats, an array lives on the JavaScript heap, where it is cheap to make. */
+const onHeap = 16;
+/** Below this many, arrays are kept by their exact size: a decoding step takes hundreds, and must find them at once. */
+const small = 2048;
+const mostOfOneSize = 32;
 const idleMilliseconds = 10_000;
 
 /** Sizes go up in steps of about an eighth, so that batches of slightly different lengths share buffers. */
@@ -14,6 +17,7 @@ function sizeClass(size: number): number {
 export class BufferPool {
   /** The whole aligned array of every buffer that the pool made. */
   private readonly blocks = new WeakMap<ArrayBufferLike, Float32Array>();
+  private readonly idleSmall = new Map<number, Float32Array[]>();
   /** Oldest first. */
   private idle: Float32Array[] = [];
   private idleFloats = 0;
@@ -26,7 +30,8 @@ export class BufferPool {
 
   /** An array with arbitrary contents. */
   take(size: number): Float32Array {
-    if (size < smallest) return new Float32Array(size);
+    if (size <= onHeap) return new Float32Array(size);
+    if (size < small) return this.idleSmall.get(size)?.pop() ?? this.allocate(size);
     if (size >= 2 ** 31)
       throw new Error(`A tensor of ${size} elements is past the limit of 2^31. Use a smaller batch.`);
     const block = this.reuse(size) ?? this.allocate(Math.min(sizeClass(size), 2 ** 31 - 17));
@@ -37,13 +42,19 @@ export class BufferPool {
   }
 
   owns(values: unknown): values is Float32Array {
-    return values instanceof Float32Array && values.length > 0 && this.blocks.has(values.buffer);
+    return values instanceof Float32Array && values.length > onHeap && this.blocks.has(values.buffer);
   }
 
   /** Takes back an array that nothing refers to any more. */
   release(values: Float32Array): void {
     const block = this.blocks.get(values.buffer);
     if (!block) return;
+    if (block.length < small) {
+      const alike = this.idleSmall.get(block.length);
+      if (!alike) this.idleSmall.set(block.length, [block]);
+      else if (alike.length < mostOfOneSize) alike.push(block);
+      return;
+    }
     this.liveFloats -= block.length;
     this.idleFloats += block.length;
     this.idle.push(block);
@@ -56,6 +67,7 @@ export class BufferPool {
 
   /** Leaves all idle buffers to the garbage collector. */
   clear(): void {
+    this.idleSmall.clear();
     this.idle = [];
     this.idleFloats = 0;
     this.peakFloats = this.liveFloats;

@@ -35,12 +35,12 @@ export function native<I extends Inputs, A extends object, O extends Outputs>(
   );
 }
 
-/** Speeds up a stock kernel. Where `compute` returns undefined, the `cpu` form runs instead. */
+/** Speeds up a stock kernel. Where `compute` returns undefined, an earlier override runs, or else the `cpu` form. */
 export function override<I, A>(
   kernelName: string,
   compute: (inputs: I, attrs: A, backend: NativeBackend, output: Output) => Result | undefined,
 ): void {
-  const stock = tf.getKernel(kernelName, 'cpu').kernelFunc;
+  const stock = nativeForms.get(kernelName) ?? tf.getKernel(kernelName, 'cpu').kernelFunc;
   nativeForms.set(kernelName, (args) => {
     const backend = args.backend as NativeBackend;
     return guarded(backend, (output) => compute(args.inputs as I, args.attrs as A, backend, output)) ?? stock(args);
@@ -50,4 +50,9 @@ export function override<I, A>(
 /** Whether the addon can take these: it has nothing to gain on other types or on empty tensors. */
 export function areFloats(...tensors: tf.TensorInfo[]): boolean {
   return tensors.every(({ dtype, shape }) => dtype === 'float32' && !shape.includes(0));
+}
+
+/** Whether these hold numbers or booleans, at least one each. */
+export function arePlain(...tensors: tf.TensorInfo[]): boolean {
+  return tensors.every(({ dtype, shape }) => dtype !== 'string' && dtype !== 'complex64' && !shape.includes(0));
 }

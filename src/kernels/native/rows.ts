@@ -59,7 +59,10 @@ native(WriteSlots, ({ store, x }, { at }, backend, output) => {
   const inPlace = backend.isExclusive(store);
   const out = inPlace ? { dataId: store.dataId, shape: store.shape, dtype: store.dtype } : output(store.shape);
   if (!inPlace) copyView(backend, store.shape, viewOf(store), viewOf(out));
-  copyView(backend, x.shape, viewOf(x), viewOf(out, [0, 0, at, 0]));
+  const [batch, heads, length, dim] = x.shape;
+  const [, , capacity] = store.shape;
+  const from = { shape: [batch * heads, length * dim], from: x, fromStrides: [length * dim, 1], fromOffset: 0 };
+  backend.call('stridedCopy', from, { to: out, toStrides: [capacity * dim, 1], toOffset: at * dim });
   if (inPlace) backend.incRef(store.dataId);
   return out;
 });

@@ -1,35 +1,38 @@
 /** Fast forms of the stock kernels that only rearrange values. */
 import * as tf from '@tensorflow/tfjs';
-import { areFloats, override } from './register';
+import { areFloats, arePlain, override } from './register';
 import { copyView, viewOf } from './views';
 
 type Tensor = tf.TensorInfo;
 type One = { x: Tensor };
 
 override<One, tf.TransposeAttrs>(tf.Transpose, ({ x }, { perm }, backend, output) => {
-  if (!areFloats(x)) return undefined;
-  const out = output(perm.map((axis) => x.shape[axis]));
+  if (!arePlain(x)) return undefined;
+  const out = output(
+    perm.map((axis) => x.shape[axis]),
+    x.dtype,
+  );
   const from = viewOf(x);
   copyView(backend, out.shape, { ...from, strides: perm.map((axis) => from.strides[axis]) }, viewOf(out));
   return out;
 });
 
 override<One, tf.SliceAttrs>(tf.Slice, ({ x }, attrs, backend, output) => {
-  if (!areFloats(x)) return undefined;
+  if (!arePlain(x)) return undefined;
   const [begin, size] = tf.slice_util.parseSliceParams(x, attrs.begin, attrs.size);
   tf.slice_util.assertParamsValid(x, begin, size);
   if (size.includes(0) || begin.some((index) => index < 0)) return undefined;
-  const out = output(size);
+  const out = output(size, x.dtype);
   copyView(backend, size, viewOf(x, begin), viewOf(out));
   return out;
 });
 
 override<Tensor[], tf.ConcatAttrs>(tf.Concat, (parts, attrs, backend, output) => {
-  if (!areFloats(...parts)) return undefined;
+  if (!arePlain(...parts) || parts.some(({ dtype }) => dtype !== parts[0].dtype)) return undefined;
   const shapes = parts.map(({ shape }) => shape);
   const [axis] = tf.util.parseAxisParam(attrs.axis, shapes[0]);
   tf.backend_util.assertParamsConsistent(shapes, axis);
-  const out = output(tf.backend_util.computeOutShape(shapes, axis));
+  const out = output(tf.backend_util.computeOutShape(shapes, axis), parts[0].dtype);
   const begin = shapes[0].map(() => 0);
   for (const part of parts) {
     copyView(backend, part.shape, viewOf(part), viewOf(out, begin));
@@ -39,8 +42,11 @@ override<Tensor[], tf.ConcatAttrs>(tf.Concat, (parts, attrs, backend, output) =>
 });
 
 override<One, tf.PadV2Attrs>(tf.PadV2, ({ x }, { paddings, constantValue }, backend, output) => {
-  if (!areFloats(x) || paddings.length !== x.shape.length || paddings.flat().some((size) => size < 0)) return undefined;
-  const out = output(paddings.map(([before, after], axis) => before + x.shape[axis] + after));
+  if (!arePlain(x) || paddings.length !== x.shape.length || paddings.flat().some((size) => size < 0)) return undefined;
+  const out = output(
+    paddings.map(([before, after], axis) => before + x.shape[axis] + after),
+    x.dtype,
+  );
   backend.values(out).fill(constantValue);
   copyView(
     backend,
@@ -55,8 +61,11 @@ override<One, tf.PadV2Attrs>(tf.PadV2, ({ x }, { paddings, constantValue }, back
 });
 
 override<One, tf.TileAttrs>(tf.Tile, ({ x }, { reps }, backend, output) => {
-  if (!areFloats(x) || reps.some((count) => count < 1)) return undefined;
-  const out = output(x.shape.map((size, axis) => size * reps[axis]));
+  if (!arePlain(x) || reps.some((count) => count < 1)) return undefined;
+  const out = output(
+    x.shape.map((size, axis) => size * reps[axis]),
+    x.dtype,
+  );
   // Each axis becomes two: the repeat, which does not move in x, and the axis itself.
   const shape = x.shape.flatMap((size, axis) => [reps[axis], size]);
   const from = viewOf(x);

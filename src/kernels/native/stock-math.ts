@@ -2,7 +2,7 @@
 import * as tf from '@tensorflow/tfjs';
 import type { NativeBackend } from './backend';
 import { areFloats, type Output, override } from './register';
-import { type View, viewOf, walk } from './views';
+import { broadcastView, walk } from './views';
 
 type Tensor = tf.TensorInfo;
 type Pair = { a: Tensor; b: Tensor };
@@ -39,21 +39,16 @@ override<tf._FusedMatMulInputs & Pair, tf._FusedMatMulAttrs>(tf._FusedMatMul, (i
   return out;
 });
 
-function broadcast(tensor: Tensor, rank: number): View {
-  const strides = viewOf(tensor).strides.map((stride, axis) => (tensor.shape[axis] === 1 ? 0 : stride));
-  return { tensor, strides: [...new Array(rank - strides.length).fill(0), ...strides], offset: 0 };
-}
-
 for (const op of [tf.Add, tf.Sub, tf.Multiply, tf.RealDiv, tf.Maximum, tf.Minimum]) {
   override<Pair, unknown>(op, ({ a, b }, _, backend, output) => {
     if (!areFloats(a, b)) return undefined;
-    const shape = tf.broadcast_util.assertAndGetBroadcastShape(a.shape, b.shape);
+    const alike = tf.util.arraysEqual(a.shape, b.shape);
+    const shape = alike ? a.shape : tf.broadcast_util.assertAndGetBroadcastShape(a.shape, b.shape);
     const out = output(shape);
-    backend.call('binary', {
-      ...walk(shape, { a: broadcast(a, shape.length), b: broadcast(b, shape.length) }),
-      op,
-      out,
-    });
+    const views = alike
+      ? { shape: [sizeFromShape(shape)], a, aStrides: [1], aOffset: 0, b, bStrides: [1], bOffset: 0 }
+      : walk(shape, { a: broadcastView(a, shape.length), b: broadcastView(b, shape.length) });
+    backend.call('binary', views, { op, out });
     return out;
   });
 }

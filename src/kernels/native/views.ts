@@ -14,6 +14,12 @@ export function viewOf(tensor: tf.TensorInfo, begin: number[] = []): View {
   return { tensor, strides, offset: begin.reduce((sum, index, axis) => sum + index * strides[axis], 0) };
 }
 
+/** The tensor repeated along its axes of size 1, and along new leading ones up to `rank`. */
+export function broadcastView(tensor: tf.TensorInfo, rank: number): View {
+  const strides = viewOf(tensor).strides.map((stride, axis) => (tensor.shape[axis] === 1 ? 0 : stride));
+  return { tensor, strides: [...new Array(rank - strides.length).fill(0), ...strides], offset: 0 };
+}
+
 /** The addon's arguments for walking views over `shape`, with axes merged where that makes longer contiguous runs. */
 export function walk(shape: number[], views: Record<string, View>): Record<string, unknown> {
   const all = Object.values(views);
@@ -35,5 +41,18 @@ export function walk(shape: number[], views: Record<string, View>): Record<strin
 }
 
 export function copyView(backend: NativeBackend, shape: number[], from: View, to: View): void {
-  backend.call('stridedCopy', walk(shape, { from, to }));
+  const args = walk(shape, { from, to });
+  if (to.tensor.dtype === 'float32') {
+    backend.call('stridedCopy', args);
+    return;
+  }
+  const [source, target] = [backend.values(from.tensor), backend.values(to.tensor)];
+  const { shape: sizes, fromStrides, toStrides } = args as Record<string, number[]>;
+  const copy = (axis: number, read: number, write: number) => {
+    const [size, readStep, writeStep] = [sizes[axis], fromStrides[axis], toStrides[axis]];
+    if (axis < sizes.length - 1)
+      for (let i = 0; i < size; i++) copy(axis + 1, read + i * readStep, write + i * writeStep);
+    else for (let i = 0; i < size; i++) target[write + i * writeStep] = source[read + i * readStep];
+  };
+  copy(0, from.offset, to.offset);
 }
