@@ -25,7 +25,7 @@ const movielens: Experiment = {
     const data = await loadInteractions(join(folder, 'ml-100k', 'u.data'));
     return async (compression) => {
       const model = new BERT4Rec({ items: data.items, compression: compression === 'none' ? undefined : compression });
-      const recipe = { epochs: 40, batchSize: 32, schedule: 'cosine', progress: true } as const;
+      const recipe = { epochs: 25, batchSize: 32, schedule: 'cosine', progress: true } as const;
       const { epochs, bestEpoch = epochs.length } = await model.fit(data, recipe);
       const result = {
         validation: epochs[bestEpoch - 1].validation,
@@ -37,7 +37,7 @@ const movielens: Experiment = {
   },
 };
 
-const [keys, values, fillers, batchSize] = [8, 8, 16, 32];
+const [keys, values, fillers, batchSize] = [4, 8, 16, 32];
 const [validationSeed, testSeed] = [1001, 1002];
 const labels = Array.from({ length: values }, (_, value) => `${value}`);
 
@@ -54,7 +54,7 @@ function lookups(count: number, length: number, seed: number): LabelledInput[] {
   });
 }
 
-function train(model: BERTClassifier, steps: number, learningRate: number, seed: number) {
+function train(model: BERTClassifier, length: number, steps: number, learningRate: number) {
   const recipe = {
     epochs: 1,
     batchSize,
@@ -64,7 +64,7 @@ function train(model: BERTClassifier, steps: number, learningRate: number, seed:
     validation: 0,
     tokenDropout: 0,
   };
-  return model.fit(lookups(steps * batchSize, model.config.maxLength, seed), recipe);
+  return model.fit(lookups(steps * batchSize, length, length), recipe);
 }
 
 const guided = { type: 'vcc', localLayers: 1, localSize: 64, segmentSize: 8, expanded: 4 } as const;
@@ -72,7 +72,7 @@ const guided = { type: 'vcc', localLayers: 1, localSize: 64, segmentSize: 8, exp
 const lookup: Experiment = {
   rows: { dense: 'none', guided, random: { ...guided, selector: 'random' } },
   async prepare(test) {
-    const accuracy = async (model: BERTClassifier, length: number, count = 1000) => {
+    const accuracy = async (model: BERTClassifier, length: number, count = 500) => {
       const examples = lookups(count, length, test ? testSeed : validationSeed);
       let total = 0;
       for (let start = 0; start < count; start += 10)
@@ -88,14 +88,16 @@ const lookup: Experiment = {
       pooling: 'first',
       dropout: 0,
     });
-    await train(short, 800, 0.003, 1);
+    // Attention finds the keys much sooner if it starts with little filler.
+    await train(short, 12, 500, 0.003);
+    await train(short, 64, 100, 0.002);
     console.log(
       JSON.stringify({ name: 'short', at64: await accuracy(short, 64), truncated: await accuracy(short, 256) }),
     );
     return async (compression) => {
       const model = short.withCompression(compression, { maxLength: 256 });
       const before = await accuracy(model, 256);
-      await train(model, 150, 0.001, 2);
+      await train(model, 256, 100, 0.001);
       const result: Record<string, number> = { before, after: await accuracy(model, 256) };
       if (compression !== 'none') {
         // The segments and local pieces of the benchmark.
