@@ -14,7 +14,8 @@ const markerRows: Rows = {
   'one-landmark': { ...nystrom, landmarks: 1 },
 };
 
-const [length, fillers] = [256, 8];
+// Each marker is a run of tokens, since one token in 256 gives a short training run too little signal.
+const [length, fillers, markerLength] = [256, 8, 8];
 
 /** Filler with one marker, of two kinds, in each outer quarter, too far apart for the convolutions to join them. */
 function markerExamples(count: number, seed: number) {
@@ -26,8 +27,8 @@ function markerExamples(count: number, seed: number) {
   return Array.from({ length: count }, () => {
     const text = Array.from({ length }, () => below(fillers));
     const [first, second] = [below(2), below(2)];
-    text[below(length / 4)] = fillers + first;
-    text[length - 1 - below(length / 4)] = fillers + second;
+    const [start, end] = [below(length / 4 - markerLength), length - below(length / 4 - markerLength)];
+    text.fill(fillers + first, start, start + markerLength).fill(fillers + second, end - markerLength, end);
     return { text, label: first === second ? 'same' : 'different' };
   });
 }
@@ -44,8 +45,8 @@ async function markers(attention: AttentionConfig): Promise<object> {
   };
   const model = new BERTClassifier({ ...sizes, labels: ['same', 'different'], attention });
   const recipe = { epochs: 1, batchSize: 8, learningRate: 0.003, warmupSteps: 50, validation: 0, tokenDropout: 0 };
-  await model.fit(markerExamples(600 * 8, 1), { ...recipe, progress: false });
-  return model.evaluate(markerExamples(500, 2)).finally(() => model.dispose());
+  await model.fit(markerExamples(300 * 8, 1), { ...recipe, progress: false });
+  return model.evaluate(markerExamples(500, 3)).finally(() => model.dispose());
 }
 
 run(async ([task, ...names]) => {
