@@ -27,6 +27,7 @@ const recipe = {
   loss: 'sampled-softmax',
   negatives: 256,
   epochs: Number(flags.epochs),
+  crop: 'random',
   patience: 0,
   learningRate: Number(flags['learning-rate']),
   warmupSteps: 10,

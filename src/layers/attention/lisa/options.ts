@@ -19,7 +19,7 @@ export interface LISAOptions {
   targetCodewords?: number;
   /** A token's weight shrinks by e^-decay with each later token. Causal only. Default 0. */
   decay?: number;
-  /** Of the softmax over a book. Default 0.7. */
+  /** Of the softmax over a book. Default 0.7, but 0.1 where soft quantises a recommender's items. */
   temperature?: number;
   /** Soft only: the weight of the squared distance from an item's embedding to its vector. Default 0.01. */
   commitment?: number;
@@ -38,7 +38,7 @@ export const lisaEntries = {
   codewords: bookSize(),
   targetCodewords: bookSize(),
   decay: v.optional(between(0)),
-  temperature: v.optional(positive(), 0.7),
+  temperature: v.optional(positive()),
   commitment: v.optional(between(0), 0.01),
   dense: v.optional(flag(), false),
   freezeBooks: v.optional(flag(), false),
@@ -62,6 +62,8 @@ export function settingsOf({ preset, ...options }: Parsed<typeof lisaEntries>, h
   return {
     ...options,
     decay,
+    // An item table's codewords are short, so at 0.7 every item's shares are nearly even, and soft items look alike.
+    temperature: options.temperature ?? (variant === 'soft' && host.tokens ? 0.1 : 0.7),
     codewords: options.codewords ?? usual,
     targetCodewords: options.targetCodewords ?? forItems,
   };
