@@ -1,7 +1,7 @@
 /**
  * The quality figures of docs/methods/treeformer.md.
  *
- *     LONGSPAN_DATA=folder npx tsx experiments/treeformer.ts dense fine bootstrapped frozen
+ *     LONGSPAN_DATA=folder npx tsx experiments/treeformer.ts dense fine fine-2 bootstrapped frozen
  */
 import { join } from 'node:path';
 import {
@@ -77,6 +77,7 @@ async function frozenRandom(data: Interactions): Promise<SASRec> {
 const experiments: Record<string, () => Promise<void>> = {
   dense: () => movieLens('dense', (data) => fromScratch(data, 'dense')),
   fine: () => movieLens('fine', (data) => fromScratch(data, trees)),
+  'fine-2': () => movieLens('fine-2', (data) => fromScratch(data, { ...trees, height: 2 })),
   bootstrapped: () => movieLens('bootstrapped', bootstrapped),
   frozen: () => movieLens('frozen', frozenRandom),
 };

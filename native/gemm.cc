@@ -1,5 +1,7 @@
 #include "gemm.h"
 
+#include <unordered_map>
+
 #include "args.h"
 #include "threads.h"
 #include "vector_math.h"
@@ -79,6 +81,22 @@ void dot_columns(Index m, Index k, Matrix a, Matrix b, Index gap, const float* b
   }
 }
 
+// Decoding reads the same weights in the same order for every token, and between two products the memory bus would
+// stand idle while JavaScript runs. So each matrix remembers which came after it, and that one is fetched meanwhile.
+void expect_next(const float* weights, Index size, Index streams) {
+  struct Read {
+    const float* data = nullptr;
+    Index size = 0, streams = 1;
+  };
+  thread_local std::unordered_map<const float*, Read> successors;
+  thread_local const float* previous = nullptr;
+  if (successors.size() > 4096) successors.clear();
+  successors[previous] = {weights, size, streams};
+  previous = weights;
+  const Read next = successors[weights];
+  prefetch_while_idle(next.data, next.size, next.streams);
+}
+
 // Reads b once, in the order it is stored.
 void few_rows(Index m, Index n, Index k, Matrix a, Matrix b, const float* bias, float* c) {
   const Index vectors = ceil_div(n, kLanes), pieces = std::min<Index>(thread_count(), piece_count(vectors, kLanes * k));
@@ -97,6 +115,7 @@ void few_rows(Index m, Index n, Index k, Matrix a, Matrix b, const float* bias, 
     for (Index j = begin; j < begin + gap; j++) dot_columns<C>(m, k, a, b.from(0, j), gap, bias_from(j), c + j, n);
     for (Index j = begin + C * gap; j < end; j++) dot_columns<1>(m, k, a, b.from(0, j), 0, bias_from(j), c + j, n);
   });
+  if (b.column != 1 && pieces > 1) expect_next(b.data, n * k, pieces * kTileVectors);
 }
 
 }  // namespace

@@ -30,6 +30,9 @@ struct FlushSubnormals {
 class Pool {
  public:
   std::atomic<int> threads{1};
+  // A torn read of these only prefetches the wrong lines.
+  std::atomic<const float*> upcoming{nullptr};
+  std::atomic<Index> upcoming_size{0}, upcoming_streams{1};
 
   // Returns false, having run nothing, if the pool is taken.
   bool run(Index tasks, const std::function<void(Index)>& task) {
@@ -76,6 +79,18 @@ class Pool {
     }
   }
 
+  // Returns false if there is nothing left to fetch. Only the first worker calls it.
+  bool prefetch_some() {
+    const float* data = upcoming.load(std::memory_order_relaxed);
+    if (data != prefetching_) prefetching_ = data, prefetched_ = 0;
+    const Index streams = upcoming_streams, part = upcoming_size / streams;
+    if (!data || prefetched_ >= part) return false;
+    for (const Index end = prefetched_ + 256; prefetched_ < end; prefetched_ += 16) {
+      for (Index stream = 0; stream < streams; stream++) prefetch(data, stream * part + prefetched_);
+    }
+    return true;
+  }
+
   // Kernels follow each other within microseconds and waking a thread takes tens, so a worker lingers before it
   // sleeps. It yields meanwhile, which leaves the core to any other process that wants it.
   void serve(int id) {
@@ -83,7 +98,9 @@ class Pool {
     const auto wanted = [&] { return unclaimed_ > 0 && id < threads; };
     for (;;) {
       const auto deadline = std::chrono::steady_clock::now() + std::chrono::microseconds(500);
-      while (!wanted() && std::chrono::steady_clock::now() < deadline) std::this_thread::yield();
+      while (!wanted() && std::chrono::steady_clock::now() < deadline) {
+        if (id != 1 || !prefetch_some()) std::this_thread::yield();
+      }
       if (!wanted()) {
         std::unique_lock<std::mutex> lock(mutex_);
         sleepers_++;
@@ -100,6 +117,8 @@ class Pool {
   const std::function<void(Index)>* task_ = nullptr;
   Index tasks_ = 0;
   int workers_ = 0;
+  const float* prefetching_ = nullptr;
+  Index prefetched_ = 0;
   std::exception_ptr error_;
   std::mutex mutex_;
   std::condition_variable wake_;
@@ -130,6 +149,10 @@ thread_local ScratchStore scratch_store;
 
 int thread_count() { return pool().threads; }
 void set_thread_count(int threads) { pool().threads = threads; }
+
+void prefetch_while_idle(const float* data, Index size, Index streams) {
+  pool().upcoming_size = size, pool().upcoming_streams = streams, pool().upcoming = data;
+}
 
 void parallel_for(Index tasks, const std::function<void(Index)>& task) {
   [[maybe_unused]] const FlushSubnormals flush;
