@@ -13,6 +13,7 @@ const webgpuFiles = readdirSync(new URL('test', import.meta.url), { recursive: t
 const main = {
   name: 'main',
   include: ['test/**/*.test.ts'],
+  maxWorkers: '100%',
   env: { LONGSPAN_TEST_BACKENDS: others.join(',') },
   ...timeouts,
 };

@@ -17,7 +17,7 @@ const runs: Record<string, TransformerOptions> = {
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
   options: {
-    epochs: { type: 'string', default: '18' },
+    epochs: { type: 'string', default: '60' },
     'max-length': { type: 'string', default: '50' },
     'learning-rate': { type: 'string', default: '0.007' },
   },

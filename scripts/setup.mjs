@@ -13,7 +13,7 @@ function run(command) {
 
 const installed = 'node_modules/.package-lock.json';
 if (!existsSync(installed) || statSync(installed).mtimeMs + 1000 < statSync('package-lock.json').mtimeMs) {
-  console.error('Installing dependencies and compiling the native addon. This takes a minute or two, once.');
+  console.error('Installing dependencies and compiling the native addon. This takes a few minutes, once.');
   run('npm ci --include=dev --ignore-scripts');
 }
 run('npm run --silent build');

@@ -35,6 +35,15 @@ export class NativeBackend extends CpuBackend {
     return { dataId: super.write(values, shape, dtype), shape, dtype };
   }
 
+  /** A new tensor on the same memory, for a kernel that finds its input already in the order of its output. */
+  reshaped(tensor: tf.TensorInfo, shape: number[]): tf.TensorInfo {
+    if (tf.util.sizeFromShape(shape) !== tf.util.sizeFromShape(tensor.shape)) {
+      throw new Error(`A tensor of shape [${tensor.shape}] cannot be arranged as [${shape}].`);
+    }
+    this.incRef(tensor.dataId);
+    return { dataId: tensor.dataId, shape, dtype: tensor.dtype };
+  }
+
   /** The tensor's own storage, valid until the kernel returns. */
   values({ dataId, dtype }: tf.TensorInfo): tf.TypedArray {
     const { values } = this.data.get(dataId);

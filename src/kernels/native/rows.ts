@@ -43,14 +43,18 @@ native(GatherDotGrad, (inputs, _, backend, output) => {
 
 native(SplitHeads, ({ x, rowOfSlot }, { rows, batch, heads, length }, backend, output) => {
   const [, width] = x.shape;
-  const split = output([batch, heads, length, width / heads]);
+  const shape = [batch, heads, length, width / heads];
+  if (!rowOfSlot && rows === batch * length && (length === 1 || heads === 1)) return backend.reshaped(x, shape);
+  const split = output(shape);
   backend.call('splitHeads', { tokens: x, split, rowOfSlot, rows, batch, heads, length, dim: width / heads });
   return split;
 });
 
 native(MergeHeads, ({ x, slotOfRow }, { rows, batch, heads, length }, backend, output) => {
   const [, , , dim] = x.shape;
-  const tokens = output([rows, heads * dim]);
+  const shape = [rows, heads * dim];
+  if (!slotOfRow && rows === batch * length && (length === 1 || heads === 1)) return backend.reshaped(x, shape);
+  const tokens = output(shape);
   backend.call('mergeHeads', { tokens, split: x, slotOfRow, rows, batch, heads, length, dim });
   return tokens;
 });
