@@ -1,28 +1,10 @@
-import * as tf from '@tensorflow/tfjs';
-import { type AttentionConfig, createAttention } from 'longspan';
+import type { AttentionConfig } from 'longspan';
 import { type AttentionCase, fusedAttention } from '../dense-attention';
-import { awaitRuns, randomTensor } from '../measure';
-import type { Comparison, NodeContender, Workload } from '../workload';
+import { layerContender } from '../layer';
+import type { Comparison, Workload } from '../workload';
 
 const dim = 64;
 const fused = 'fused dense, without projections';
-
-/** A whole layer: projections, pooling and selection are all inside the timing. */
-function layerContender(name: string, config: AttentionConfig, settings: AttentionCase): NodeContender {
-  const [, , length] = settings.shape;
-  return {
-    name,
-    async measure() {
-      const layer = createAttention({ ...config, dim, heads: 1, causal: settings.causal, seed: 1 });
-      const x = tf.variable(randomTensor([1, length, dim], 1));
-      const upstream = randomTensor(x.shape, 2);
-      const forward = () => layer.apply(x) as tf.Tensor;
-      tf.dispose(forward());
-      const step = () => tf.variableGrads(() => tf.sum<tf.Scalar>(tf.mul(forward(), upstream)));
-      return { seconds: await awaitRuns(step, settings) };
-    },
-  };
-}
 
 /** Whole layers against the dense kernel alone, at settings that `experiments/mra-nystrom-error.ts` measures. */
 function compare(quick: boolean, causal: boolean, layers: Record<string, AttentionConfig>): Comparison {

@@ -1,8 +1,7 @@
-import * as tf from '@tensorflow/tfjs';
-import { type AttentionConfig, createAttention } from 'longspan';
+import type { AttentionConfig } from 'longspan';
 import { type AttentionCase, fusedAttention } from '../dense-attention';
-import { awaitRuns, randomTensor } from '../measure';
-import type { NodeContender, Workload } from '../workload';
+import { layerContender } from '../layer';
+import type { Workload } from '../workload';
 
 const dim = 64;
 const fused = 'fused dense, without projections';
@@ -21,21 +20,6 @@ const rows: Record<string, AttentionConfig> = {
   defaults: { type },
   "the paper's preset": { type, preset: 'paper' },
 };
-
-/** A whole layer: projections, scoring, hashing, sorting and attention are all inside the timing. */
-function layerContender(name: string, config: AttentionConfig, settings: AttentionCase): NodeContender {
-  return {
-    name,
-    async measure() {
-      const layer = createAttention({ ...config, dim, heads: 1, causal: settings.causal, seed: 1 });
-      const [input, upstream] = [1, 2].map((seed) => randomTensor([1, settings.shape[2], dim], seed));
-      const x = tf.variable(input);
-      const loss = () => tf.sum<tf.Scalar>(tf.mul(layer.apply(x) as tf.Tensor, upstream));
-      tf.tidy(() => void loss()); // builds the layer, so that its weights get gradients
-      return { seconds: await awaitRuns(() => tf.variableGrads(loss), settings) };
-    },
-  };
-}
 
 /** The whole layer against the dense kernel alone, which can only favour dense. */
 export const prescoring: Workload = (quick) =>

@@ -1,28 +1,9 @@
-import * as tf from '@tensorflow/tfjs';
-import { type AttentionConfig, createAttention } from 'longspan';
 import { type AttentionCase, fusedAttention } from '../dense-attention';
-import { awaitRuns, randomTensor } from '../measure';
-import type { NodeContender, Workload } from '../workload';
+import { layerContender } from '../layer';
+import type { Workload } from '../workload';
 
 const dim = 64;
 const fused = 'fused dense, without projections';
-
-/** A whole layer: projections, hashing, sorting and the merge of rounds are all inside the timing. */
-function layerContender(name: string, config: AttentionConfig, settings: AttentionCase): NodeContender {
-  const [, , length] = settings.shape;
-  return {
-    name,
-    async measure() {
-      const layer = createAttention({ ...config, dim, heads: 1, causal: settings.causal, seed: 1 });
-      const x = tf.variable(randomTensor([1, length, dim], 1));
-      const upstream = randomTensor(x.shape, 2);
-      const forward = () => layer.apply(x, { training: true }) as tf.Tensor;
-      tf.dispose(forward());
-      const step = () => tf.variableGrads(() => tf.sum<tf.Scalar>(tf.mul(forward(), upstream)));
-      return { seconds: await awaitRuns(step, settings) };
-    },
-  };
-}
 
 /** Reformer's whole layer against the dense kernel alone, at the settings of `experiments/reformer.ts retrieval`. */
 export const reformer: Workload = (quick) =>
@@ -34,6 +15,7 @@ export const reformer: Workload = (quick) =>
         `Reformer layer, ${rounds} rounds`,
         { type: 'reformer', rounds, buckets: 256, chunkSize: 64 },
         settings,
+        { training: true },
       ),
     );
     return {

@@ -1,23 +1,11 @@
-import type * as tf from '@tensorflow/tfjs';
-import { type AttentionConfig, CausalLM, type ContextConfig, createAttention } from 'longspan';
+import { CausalLM, type ContextConfig } from 'longspan';
 import { type AttentionCase, fusedAttention } from '../dense-attention';
-import { awaitRuns, type Repeats, randomTensor } from '../measure';
+import { layerContender } from '../layer';
+import type { Repeats } from '../measure';
 import type { NodeContender, Workload } from '../workload';
 
 const dim = 64;
 const fused = 'fused dense, without projections';
-
-/** A whole layer: projections, listing the keys and attention are all inside the timing. */
-function layerContender(name: string, config: AttentionConfig, settings: AttentionCase): NodeContender {
-  return {
-    name,
-    async measure() {
-      const layer = createAttention({ ...config, dim, heads: 1, causal: true, seed: 1 });
-      const x = randomTensor([1, settings.shape[2], dim], 1);
-      return { seconds: await awaitRuns(() => layer.apply(x) as tf.Tensor, settings) };
-    },
-  };
-}
 
 function firstToken(name: string, length: number, { warmUp, runs }: Repeats, context?: ContextConfig): NodeContender {
   return {
