@@ -217,6 +217,7 @@ export class CausalLM extends TextModel {
       ...settings,
       stopTokens,
       usableTokens,
+      tokenizer: this.tokenizer,
       context: settings.policy ?? settings.context ?? fullContext(overflow),
     })) {
       const decoder = decoders[event.sequence];

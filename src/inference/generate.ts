@@ -1,5 +1,6 @@
 /** The generation loop, on token ids. */
 import { deriveSeed, Random } from '../data/random';
+import type { Tokenizer } from '../data/tokenizers/tokenizer';
 import { DensityMeter } from '../layers/attention/sparse/density';
 import type { TokenNetwork } from '../models/language';
 import { breathe } from '../training/trainer';
@@ -14,6 +15,7 @@ export interface GenerationPlan extends Sampling {
   seed: number;
   signal?: AbortSignal;
   context: ContextPolicy;
+  tokenizer?: Tokenizer;
 }
 
 export type StopReason = 'stop-token' | 'max-tokens' | 'aborted';
@@ -37,7 +39,7 @@ export async function* generateTokens(
     stopped,
     ...(await meter.report(sequence)),
   });
-  const reader = plan.context.open(network, prompts, plan.maxTokens, meter.hooks);
+  const reader = plan.context.open(network, prompts, plan.maxTokens, meter.hooks, plan.tokenizer);
   try {
     let tokens = prompts;
     for (let step = 0; step < plan.maxTokens && open.size > 0 && !plan.signal?.aborted; step++) {

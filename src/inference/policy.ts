@@ -1,6 +1,7 @@
 /** What a model gets to see of its context while it generates. */
 import type * as v from 'valibot';
 import type { Parsed } from '../data/options';
+import type { Tokenizer } from '../data/tokenizers/tokenizer';
 import type { Hooks } from '../layers/pass';
 import type { TokenNetwork } from '../models/language';
 import { DecodingCache } from './cache';
@@ -16,8 +17,17 @@ export interface Reader {
 }
 
 export interface ContextPolicy {
-  /** @param hooks Only listen, and are for the passes that read the prompts. */
-  open(network: TokenNetwork, prompts: readonly (readonly number[])[], maxTokens: number, hooks?: Hooks): Reader;
+  /**
+   * @param hooks Only listen, and are for the passes that read the prompts.
+   * @param tokenizer The model's, if it has one.
+   */
+  open(
+    network: TokenNetwork,
+    prompts: readonly (readonly number[])[],
+    maxTokens: number,
+    hooks?: Hooks,
+    tokenizer?: Tokenizer,
+  ): Reader;
 }
 
 /** What a paper provides to become a `context` of `generate`. contexts.ts lists them. */
