@@ -15,7 +15,7 @@ import { isRecord } from '../data/storage/storage';
 import type { Task, TokenExample } from '../data/tasks';
 import { type ContextConfig, type ContextName, contextPolicy } from '../inference/contexts';
 import { generateTokens, type StopReason } from '../inference/generate';
-import { type ContextPolicy, fullContext, type Overflow } from '../inference/policy';
+import { type ContextPolicy, fullContext, type MemoryUse, type Overflow } from '../inference/policy';
 import { resolveConfig } from '../models/config';
 import { CausalNetwork, logitsOf } from '../models/language';
 import {
@@ -81,6 +81,8 @@ export interface Generation {
   stopped: StopReason;
   /** With sparse attention: the query-key pairs that its layers computed for the prompt, as a share of dense. */
   density?: number;
+  /** With a context that bounds its cache: what this sequence took. */
+  memory?: MemoryUse;
 }
 
 /** A piece of a generation. The last piece of each sequence has `stopped` and no `id`. */
@@ -93,6 +95,7 @@ export interface GeneratedPiece {
   stopped?: StopReason;
   /** On the last piece, as in `Generation`. */
   density?: number;
+  memory?: MemoryUse;
 }
 
 const tokenList = () => v.array(integer(0), 'an array of token ids');
@@ -181,13 +184,14 @@ export class CausalLM extends TextModel {
   /** Continues several prompts at once. They may differ in length. */
   async generateBatch(prompts: readonly TextInput[], options: GenerateOptions = {}): Promise<Generation[]> {
     const results: Generation[] = [];
-    for await (const { sequence, id, text, stopped, density } of this.streamBatch(prompts, options)) {
+    for await (const { sequence, id, text, stopped, density, memory } of this.streamBatch(prompts, options)) {
       results[sequence] ??= { text: '', ids: [], stopped: 'max-tokens' };
       const result = results[sequence];
       result.text += text;
       if (id !== undefined) result.ids.push(id);
       if (stopped) result.stopped = stopped;
       if (density !== undefined) result.density = density;
+      if (memory) result.memory = memory;
     }
     return results;
   }

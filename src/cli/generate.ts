@@ -31,13 +31,14 @@ export async function generate(folder: string, flags: GenerateFlags): Promise<vo
   // A person wants to read the whole; a pipe gets only what is new.
   let lead = process.stdout.isTTY && promptFile === undefined ? prompt : '';
   await interruptible(async (signal) => {
-    for await (const { id, text, stopped, density } of model.stream(prompt, { ...options, signal })) {
+    for await (const { id, text, stopped, density, memory } of model.stream(prompt, { ...options, signal })) {
       write(lead + text);
       lead = '';
       result.text += text;
       if (id !== undefined) result.ids.push(id);
       if (stopped) result.stopped = stopped;
       if (density !== undefined) result.density = density;
+      if (memory) result.memory = memory;
     }
   });
   write('\n');

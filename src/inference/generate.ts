@@ -4,7 +4,7 @@ import type { Tokenizer } from '../data/tokenizers/tokenizer';
 import { DensityMeter } from '../layers/attention/sparse/density';
 import type { TokenNetwork } from '../models/language';
 import { breathe } from '../training/trainer';
-import type { ContextPolicy } from './policy';
+import type { ContextPolicy, MemoryUse } from './policy';
 import { type Sampling, sample } from './sampler';
 
 export interface GenerationPlan extends Sampling {
@@ -22,7 +22,7 @@ export type StopReason = 'stop-token' | 'max-tokens' | 'aborted';
 
 /** A sequence's next token, or its end. A stop token ends a sequence without being reported. */
 export type GenerationEvent =
-  { sequence: number; id: number } | { sequence: number; stopped: StopReason; density?: number };
+  { sequence: number; id: number } | { sequence: number; stopped: StopReason; density?: number; memory?: MemoryUse };
 
 export async function* generateTokens(
   network: TokenNetwork,
@@ -38,6 +38,7 @@ export async function* generateTokens(
     sequence,
     stopped,
     ...(await meter.report(sequence)),
+    ...(reader.memory && { memory: reader.memory(sequence) }),
   });
   const reader = plan.context.open(network, prompts, plan.maxTokens, meter.hooks, plan.tokenizer);
   try {

@@ -7,12 +7,26 @@ import type { TokenNetwork } from '../models/language';
 import { DecodingCache } from './cache';
 import { Decoder } from './decoder';
 
+/** What a context measured of the memory that one sequence took. */
+export interface MemoryUse {
+  /** The most that its keys and values took on the backend at one time, over all layers. */
+  peakCacheBytes: number;
+  /** The most tokens that a layer held there. */
+  peakCacheTokens: number;
+  /** The keys and values that were moved off the backend. */
+  archiveBytes?: number;
+  /** What they are searched by. */
+  indexBytes?: number;
+}
+
 export interface Reader {
   /**
    * Takes each sequence's new tokens and gives the logits that follow them, [batch · vocabulary]. The first call has
    * the prompts. Later ones have one token, or none for a sequence that has ended.
    */
   read(tokens: readonly (readonly number[])[]): Promise<Float32Array>;
+  /** Is asked when a sequence ends, and becomes its generation's `memory`. */
+  memory?(sequence: number): MemoryUse;
   dispose(): void;
 }
 
