@@ -33,4 +33,6 @@ const webgpu = {
 };
 
 const projects = [...(others.length > 0 ? [main] : []), ...(backends.includes('webgpu') ? [webgpu] : [])];
-export default defineConfig({ test: { projects: projects.map((test) => ({ test })) } });
+export default defineConfig({
+  test: { globalSetup: 'test/support/scratch.ts', projects: projects.map((test) => ({ test })) },
+});
