@@ -1,4 +1,4 @@
-// The Node-API entry point: exports each registered kernel, and what the loader needs to know about the CPU.
+// The Node-API entry point: exports each registered kernel.
 #include <new>
 
 #include "args.h"
@@ -38,16 +38,6 @@ napi_value call(napi_env env, napi_callback_info info) {
 bool register_kernel(const char* name, Kernel kernel) {
   entries().push_back({name, kernel});
   return true;
-}
-
-// out = [AVX2 with FMA, AVX-512], each 1 if both the CPU and the operating system support it.
-LONGSPAN_KERNEL(cpuFeatures) {
-  std::int32_t* out = args.ints("out", {2});
-  out[0] = out[1] = 0;
-#if defined(__x86_64__) && defined(__GNUC__)
-  out[0] = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-  out[1] = out[0] && __builtin_cpu_supports("avx512f");
-#endif
 }
 
 // out[0] = the index of the first element of `buffer` that starts a cache line.

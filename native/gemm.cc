@@ -57,18 +57,18 @@ void dots(Index k, Matrix a, Matrix b, Index gap, const float* bias, float* c, I
   Vec total[R][C];
   for (auto& row : total) std::fill_n(row, C, splat(0));
   along(k, [&](Index p, int lanes) {
-#pragma GCC unroll 4
+    LONGSPAN_UNROLL(4)
     for (int j = 0; j < C; j++) {
       const float* at = b.data + j * gap * b.column + p;
       prefetch(at, 256);
       const Vec weights = load(at, lanes);
-#pragma GCC unroll 4
+      LONGSPAN_UNROLL(4)
       for (int r = 0; r < R; r++) total[r][j] = fma(load(a.data + r * a.row + p, lanes), weights, total[r][j]);
     }
   });
-#pragma GCC unroll 4
+  LONGSPAN_UNROLL(4)
   for (int r = 0; r < R; r++) {
-#pragma GCC unroll 4
+    LONGSPAN_UNROLL(4)
     for (int j = 0; j < C; j++) c[r * c_stride + j * gap] = sum(total[r][j]) + (bias ? bias[j * gap] : 0);
   }
 }

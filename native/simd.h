@@ -8,6 +8,18 @@
 
 #if defined(LONGSPAN_AVX512) || defined(LONGSPAN_AVX2)
 #include <immintrin.h>
+#elif defined(LONGSPAN_NEON)
+#include <arm_neon.h>
+#endif
+
+// Unrolls the next loop, so that an array indexed by its counter stays in registers. MSVC has no such hint.
+#define LONGSPAN_PRAGMA(text) _Pragma(#text)
+#if defined(__clang__)
+#define LONGSPAN_UNROLL(times) LONGSPAN_PRAGMA(unroll times)
+#elif defined(__GNUC__)
+#define LONGSPAN_UNROLL(times) LONGSPAN_PRAGMA(GCC unroll times)
+#else
+#define LONGSPAN_UNROLL(times)
 #endif
 
 namespace longspan {
@@ -109,6 +121,57 @@ inline void transpose(Vec (&r)[kLanes]) {
   for (int i = 0; i < 4; i++) {
     r[i].v = _mm256_permute2f128_ps(t[i], t[i + 4], 0x20), r[i + 4].v = _mm256_permute2f128_ps(t[i], t[i + 4], 0x31);
   }
+}
+
+#elif defined(LONGSPAN_NEON)
+
+constexpr int kLanes = 4;
+constexpr int kTileVectors = 4;
+struct Vec { float32x4_t v; };
+struct Mask { uint32x4_t m; };
+
+inline Vec splat(float x) { return {vdupq_n_f32(x)}; }
+inline Vec load(const float* p) { return {vld1q_f32(p)}; }
+inline Vec load(const float* p, int n) {
+  if (n == kLanes) return load(p);
+  float32x4_t some = vdupq_n_f32(0);
+  if (n > 0) some = vld1q_lane_f32(p, some, 0);
+  if (n > 1) some = vld1q_lane_f32(p + 1, some, 1);
+  if (n > 2) some = vld1q_lane_f32(p + 2, some, 2);
+  return {some};
+}
+inline void store(float* p, Vec a) { vst1q_f32(p, a.v); }
+inline void store(float* p, Vec a, int n) {
+  if (n == kLanes) return store(p, a);
+  if (n > 0) vst1q_lane_f32(p, a.v, 0);
+  if (n > 1) vst1q_lane_f32(p + 1, a.v, 1);
+  if (n > 2) vst1q_lane_f32(p + 2, a.v, 2);
+}
+inline Vec operator+(Vec a, Vec b) { return {vaddq_f32(a.v, b.v)}; }
+inline Vec operator-(Vec a, Vec b) { return {vsubq_f32(a.v, b.v)}; }
+inline Vec operator*(Vec a, Vec b) { return {vmulq_f32(a.v, b.v)}; }
+inline Vec operator/(Vec a, Vec b) { return {vdivq_f32(a.v, b.v)}; }
+inline Vec fma(Vec a, Vec b, Vec c) { return {vfmaq_f32(c.v, a.v, b.v)}; }
+// NEON's own maximum and minimum give NaN if either operand is.
+inline Vec max(Vec a, Vec b) { return {vbslq_f32(vcgtq_f32(a.v, b.v), a.v, b.v)}; }
+inline Vec min(Vec a, Vec b) { return {vbslq_f32(vcltq_f32(a.v, b.v), a.v, b.v)}; }
+inline Vec abs(Vec a) { return {vabsq_f32(a.v)}; }
+inline Vec sqrt(Vec a) { return {vsqrtq_f32(a.v)}; }
+inline Vec floor(Vec a) { return {vrndmq_f32(a.v)}; }
+inline Vec times_two_to(Vec a, Vec n) {
+  // Written straight into the exponent field. The conversion takes NaN and negative numbers to 0, which means zero.
+  const uint32x4_t field = vminq_u32(vcvtq_u32_f32((n + splat(127)).v), vdupq_n_u32(255));
+  return a * Vec{vreinterpretq_f32_u32(vshlq_n_u32(field, 23))};
+}
+inline Mask operator<(Vec a, Vec b) { return {vcltq_f32(a.v, b.v)}; }
+inline Mask operator==(Vec a, Vec b) { return {vceqq_f32(a.v, b.v)}; }
+inline Vec select(Mask m, Vec yes, Vec no) { return {vbslq_f32(m.m, yes.v, no.v)}; }
+inline float sum(Vec a) { return vaddvq_f32(a.v); }
+
+inline void transpose(Vec (&r)[kLanes]) {
+  const float32x4_t a = vzip1q_f32(r[0].v, r[2].v), b = vzip2q_f32(r[0].v, r[2].v);
+  const float32x4_t c = vzip1q_f32(r[1].v, r[3].v), d = vzip2q_f32(r[1].v, r[3].v);
+  r[0].v = vzip1q_f32(a, c), r[1].v = vzip2q_f32(a, c), r[2].v = vzip1q_f32(b, d), r[3].v = vzip2q_f32(b, d);
 }
 
 #else  // Portable: plain loops, which compilers turn into the vector instructions that every CPU of the family has.

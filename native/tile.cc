@@ -16,9 +16,9 @@ constexpr int tile_rows(int vectors) { return vectors == kTileVectors ? 6 : kMos
 template <int R, int V, bool Ragged>
 void tile(Index k, const Matrix& a, const Rows& b, float* c, Index c_stride, const Rows& addend, int last_lanes) {
   Vec total[R][V];
-#pragma GCC unroll 8
+  LONGSPAN_UNROLL(8)
   for (int r = 0; r < R; r++) {
-#pragma GCC unroll 4
+    LONGSPAN_UNROLL(4)
     for (int v = 0; v < V; v++) total[r][v] = splat(0), prefetch(c, r * c_stride + v * kLanes);
   }
   const auto read = [&](const float* p, int v) {
@@ -26,22 +26,22 @@ void tile(Index k, const Matrix& a, const Rows& b, float* c, Index c_stride, con
   };
   const Index a_row = a.row, a_column = a.column, b_stride = b.stride;
   const float *a_at = a.data, *b_at = b.data;
-#pragma GCC unroll 2
+  LONGSPAN_UNROLL(2)
   for (Index p = 0; p < k; p++, a_at += a_column, b_at += b_stride) {
     Vec row[V];
-#pragma GCC unroll 4
+    LONGSPAN_UNROLL(4)
     for (int v = 0; v < V; v++) row[v] = read(b_at, v);
-#pragma GCC unroll 8
+    LONGSPAN_UNROLL(8)
     for (int r = 0; r < R; r++) {
       const Vec factor = splat(a_at[r * a_row]);
-#pragma GCC unroll 4
+      LONGSPAN_UNROLL(4)
       for (int v = 0; v < V; v++) total[r][v] = fma(factor, row[v], total[r][v]);
     }
   }
   const Rows extra = addend;
-#pragma GCC unroll 8
+  LONGSPAN_UNROLL(8)
   for (int r = 0; r < R; r++) {
-#pragma GCC unroll 4
+    LONGSPAN_UNROLL(4)
     for (int v = 0; v < V; v++) {
       const Vec value = extra.data ? total[r][v] + read(extra.data + r * extra.stride, v) : total[r][v];
       float* to = c + r * c_stride + v * kLanes;
@@ -80,10 +80,10 @@ void transpose(Index rows, Index columns, Rows from, float* to, Index to_stride)
   along(rows, [&](Index i, int height) {
     along(columns, [&](Index j, int width) {
       Vec block[kLanes];
-#pragma GCC unroll 16
+      LONGSPAN_UNROLL(16)
       for (int r = 0; r < kLanes; r++) block[r] = r < height ? load(from.data + (i + r) * from.stride + j, width) : splat(0);
       transpose(block);
-#pragma GCC unroll 16
+      LONGSPAN_UNROLL(16)
       for (int r = 0; r < kLanes; r++) {
         if (r < width) store(to + (j + r) * to_stride + i, block[r], height);
       }
