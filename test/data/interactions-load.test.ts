@@ -1,17 +1,9 @@
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { describe, expect, it, onTestFinished } from 'vitest';
+import { describe, expect, it } from 'vitest';
 import type { Interactions } from '../../src/data/interactions/interactions';
 import { loadInteractions } from '../../src/data/interactions/load';
 import { describeWithData } from '../support/data';
-
-function folderWith(files: Record<string, string>): string {
-  const folder = mkdtempSync(join(tmpdir(), 'longspan-'));
-  onTestFinished(() => rmSync(folder, { recursive: true }));
-  for (const [name, text] of Object.entries(files)) writeFileSync(join(folder, name), text, 'latin1');
-  return folder;
-}
+import { folderWith } from './input-support';
 
 const titlesOf = ({ items }: Interactions) => items.ids.map((_, index) => items.titleOf(index));
 const counts = (data: Interactions) => [data.users.size, data.items.size, data.size];

@@ -1,6 +1,7 @@
 import { describe, expect, it } from 'vitest';
+import { parseTable } from '../../src/data/input/parse';
 import { type ParseInteractionsOptions, parseInteractions } from '../../src/data/interactions/parse';
-import { parseTitles } from '../../src/data/interactions/titles';
+import { titlesReader } from '../../src/data/interactions/titles';
 
 function histories(text: string, options?: ParseInteractionsOptions): string[] {
   const data = parseInteractions(text, options);
@@ -26,6 +27,8 @@ describe('parseInteractions', () => {
     ['pairs', '# a log\n007 20\n007 10\n7 10'],
     ['sequences', '007 20 10\n7 10'],
     ['dates settled by a later row', 'user,item,date\n007,10,01/02/2024\n007,20,02/01/2024\n7,10,13/01/2024'],
+    ['short dates settled by a later row', 'user,item,date\n007,10,2/1/24\n007,20,1/2/24\n7,10,1/13/24'],
+    ['dates settled by a dropped row', 'user,item,date\n007,10,2/1/2024\n007,20,1/2/2024\n7,10,1/2/2024\n7,,1/13/2024'],
     ['chosen names', 'wer,was\n007,20\n007,10\n7,10', { columns: { user: 'Wer', item: 'was' } }],
     ['chosen positions', 'was,wer\n20,007\n10,007\n10,7', { columns: { user: 1, item: 0 } }],
     ['ignored times', 'user,item,time\n007,20,9\n007,10,8\n7,10,1', { columns: { time: false } }],
@@ -74,7 +77,9 @@ describe('parseInteractions', () => {
   });
 });
 
-describe('parseTitles', () => {
+describe('titles', () => {
+  const parseTitles = (text: string) => parseTable('test', text, { source: 'f.csv' }, titlesReader);
+
   it.each([
     'movieId,title,genres\n1,"Tide, The",a|b\n',
     'Title;Year;Item ID\nTide, The;1995;1\n',

@@ -1,16 +1,10 @@
 import { gzipSync } from 'node:zlib';
 import { describe, expect, it } from 'vitest';
+import { BLOCK_BYTES, decodeText } from '../../src/data/input/decode';
 import { Random } from '../../src/data/random';
-import { decodeText } from '../../src/data/table/decode';
-import { openTable, type Row } from '../../src/data/table/table';
 import { type DateOrder, parseTime } from '../../src/data/table/time';
 import { parseNumber } from '../../src/data/table/values';
-
-function rowsOf(text: string): Row[] {
-  const rows: Row[] = [];
-  openTable(text, { source: 'f.csv' }).scan((cells, line) => rows.push({ cells, line }));
-  return rows;
-}
+import { rowsOf } from './input-support';
 
 describe('decodeText', () => {
   const text = 'id,title\n1,Amélie\n';
@@ -41,6 +35,21 @@ describe('decodeText', () => {
     expect(() => decodeText(bytes)).toThrow(/line 3/);
   });
 
+  it('finds the encoding of a file whose first accent comes late, or straddles two blocks', () => {
+    for (const length of [BLOCK_BYTES - 2, BLOCK_BYTES - 1, 2 * BLOCK_BYTES]) {
+      const start = 'a'.repeat(length);
+      expect(decodeText(Buffer.from(`${start}😀é`)).slice(length)).toBe('😀é');
+      expect(decodeText(Buffer.from(`${start}éa`, 'latin1')).slice(length)).toBe('éa');
+    }
+  });
+
+  it('refuses a file that changes its encoding far down', () => {
+    const gap = Buffer.from('\n'.repeat(2 * BLOCK_BYTES));
+    const [modern, legacy] = [Buffer.from('é ü'), Buffer.from('é', 'latin1')];
+    expect(() => decodeText(Buffer.concat([modern, gap, legacy]))).toThrow(`line ${gap.length + 1} is not`);
+    expect(() => decodeText(Buffer.concat([legacy, gap, modern]))).toThrow('line 1 is not');
+  });
+
   it('refuses binary data', () => {
     const random = new Random(1);
     const noise = Uint8Array.from({ length: 2000 }, () => random.below(256));
@@ -49,7 +58,7 @@ describe('decodeText', () => {
   });
 });
 
-describe('openTable', () => {
+describe('delimited text', () => {
   it.each([',', ';', '\t', '|', '::', ' ', '   '])('detects the delimiter %j', (delimiter) => {
     expect(rowsOf(`a${delimiter}b\r\n\r\n1${delimiter}2\r3${delimiter}4\n`)).toEqual([
       { cells: ['a', 'b'], line: 1 },
@@ -77,14 +86,14 @@ describe('openTable', () => {
 
   it('gives up early on a row that never ends', () => {
     const rows = '"u1",2\n'.repeat(1_000_000);
-    expect(openTable(rows).head[0].cells).toEqual(['u1', '2']);
-    expect(() => openTable(rows, { delimiter: ';' })).toThrow(/line 1: a quoted value/);
-    expect(() => openTable(`a,b\n1,"2\n${'1,2\n'.repeat(2_000_000)}`)).toThrow(/line 2: the row runs on/);
+    expect(rowsOf(rows.slice(0, 700_000))[0].cells).toEqual(['u1', '2']);
+    expect(() => rowsOf(rows, { delimiter: ';' })).toThrow(/line 1: a quoted value/);
+    expect(() => rowsOf(`a,b\n1,"2\n${'1,2\n'.repeat(2_000_000)}`)).toThrow(/line 2: the row runs on/);
   });
 
   it.each([
     [' \n', /empty/],
-    ['{"user": 1, "item": 2}', /JSON/],
+    ['[[1, 2]]', /not JSON/],
     ['<!DOCTYPE html>', /HTML/],
   ])('refuses %j', (text, message) => expect(() => rowsOf(text)).toThrow(message));
 });
@@ -114,6 +123,7 @@ describe('parseTime', () => {
     '31.01.2024 18:30',
     '1/31/2024 6:30 PM',
     'Wed, 31 Jan 2024 18:30:00 GMT',
+    '1/31/24 18:30',
     'January 31, 2024, 6:30 pm',
   ])('reads %s', (text) => expect(read(text)).toBe(Date.UTC(2024, 0, 31, 18, 30)));
 

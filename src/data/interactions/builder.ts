@@ -1,5 +1,6 @@
 /** Collects rows, one at a time, into the typed arrays that an `Interactions` holds. */
 import { Catalogue } from './catalogue';
+import { Column } from './column';
 
 /** Why a row was left out, worded for printing. */
 export type DropReason =
@@ -26,36 +27,32 @@ export interface Log {
   dropped: Dropped;
 }
 
-const INITIAL_ROWS = 1024;
+/** Offsets are 32-bit numbers. */
+const MAX_ROWS = 2 ** 31 - 1;
+/** A Map holds no more. */
+const MAX_IDS = 2 ** 24;
 
 /** Numbers users and items in order of first appearance, and keeps no object per row. */
 export class LogBuilder {
-  private readonly userIndex = new Map<string, number>();
-  private readonly itemIndex = new Map<string, number>();
-  private readonly dropped: Dropped;
-  private users = new Int32Array(INITIAL_ROWS);
-  private items = new Int32Array(INITIAL_ROWS);
-  private times?: Float64Array;
+  private readonly userIndex = new IdIndex('users');
+  private readonly itemIndex = new IdIndex('items');
+  private readonly dropped: Dropped = {};
+  private readonly users = new Column(Int32Array);
+  private readonly items = new Column(Int32Array);
+  private readonly times = new Column(Float64Array);
   private size = 0;
 
-  constructor(alreadyDropped: Dropped = {}) {
-    this.dropped = { ...alreadyDropped };
+  /** Adds a row and returns its number. Either every row gets a time, in milliseconds, or none does. */
+  add(user: string, item: string, time?: number): number {
+    if (this.size === MAX_ROWS) throw new Error(`there are over ${MAX_ROWS} rows. Use a part of the log.`);
+    this.users.set(this.size, this.userIndex.of(user));
+    this.items.set(this.size, this.itemIndex.of(item));
+    if (time !== undefined) this.setTime(this.size, time);
+    return this.size++;
   }
 
-  /** Adds a row. Either every row has a `time`, in milliseconds, or none has. */
-  add(user: string, item: string, time?: number): void {
-    if (this.size === this.users.length) {
-      this.users = copied(this.users, new Int32Array(2 * this.size));
-      this.items = copied(this.items, new Int32Array(2 * this.size));
-      this.times &&= copied(this.times, new Float64Array(2 * this.size));
-    }
-    this.users[this.size] = intern(this.userIndex, user);
-    this.items[this.size] = intern(this.itemIndex, item);
-    if (time !== undefined) {
-      this.times ??= new Float64Array(this.users.length);
-      this.times[this.size] = time;
-    }
-    this.size++;
+  setTime(row: number, time: number): void {
+    this.times.set(row, time);
   }
 
   drop(reason: DropReason): void {
@@ -64,46 +61,68 @@ export class LogBuilder {
 
   /** Groups the rows by user and sorts them by time. Equal times keep the order in which they were added. */
   finish(source: string): Log {
-    const { size, users, items, times, dropped } = this;
+    const { size, dropped } = this;
     if (size === 0) {
       const reasons = Object.entries(dropped).map(([reason, count]) => `${reason}: ${count}`);
       const detail = reasons.length > 0 ? ` Every row was dropped (${reasons.join(', ')}).` : '';
       throw new Error(`${source}: found no interactions.${detail}`);
     }
-    const offsets = new Int32Array(this.userIndex.size + 1);
-    for (let row = 0; row < size; row++) offsets[users[row] + 1]++;
+    const [users, items] = [this.userIndex.catalogue(), this.itemIndex.catalogue()];
+    const offsets = new Int32Array(users.size + 1);
+    for (let row = 0; row < size; row++) offsets[this.users.get(row) + 1]++;
     for (let user = 1; user < offsets.length; user++) offsets[user] += offsets[user - 1];
 
-    const order = new Int32Array(size);
+    // To save memory, each row's place in the result takes the place of its user.
+    const places = this.users;
     const next = offsets.slice();
-    for (let row = 0; row < size; row++) order[next[users[row]]++] = row;
-
-    let sortedTimes: Float64Array | undefined;
-    if (times) {
-      for (let user = 0; user < this.userIndex.size; user++) {
-        order.subarray(offsets[user], offsets[user + 1]).sort((a, b) => times[a] - times[b] || a - b);
-      }
-      sortedTimes = new Float64Array(size).map((_, i) => times[order[i]]);
-    }
-    return {
-      users: new Catalogue([...this.userIndex.keys()]),
-      items: new Catalogue([...this.itemIndex.keys()]),
-      offsets,
-      itemIndices: order.map((row) => items[row]),
-      times: sortedTimes,
-      dropped,
-    };
+    for (let row = 0; row < size; row++) places.set(row, next[places.get(row)]++);
+    const itemIndices = this.items.drain(size, places);
+    const times = this.times.isEmpty ? undefined : this.times.drain(size, places);
+    if (times) sortByTime(offsets, itemIndices, times);
+    return { users, items, offsets, itemIndices, times, dropped };
   }
 }
 
-function intern(indices: Map<string, number>, id: string): number {
-  const known = indices.get(id);
-  if (known !== undefined) return known;
-  indices.set(id, indices.size);
-  return indices.size - 1;
+class IdIndex {
+  private readonly indices = new Map<string, number>();
+  // A user's rows often come together.
+  private lastId?: string;
+  private lastIndex = 0;
+
+  constructor(private readonly role: string) {}
+
+  of(id: string): number {
+    if (id !== this.lastId) {
+      this.lastIndex = this.indices.get(id) ?? this.add(id);
+      this.lastId = id;
+    }
+    return this.lastIndex;
+  }
+
+  catalogue(): Catalogue {
+    return new Catalogue([...this.indices.keys()]);
+  }
+
+  private add(id: string): number {
+    const { size } = this.indices;
+    if (size === MAX_IDS) throw new Error(`there are over ${MAX_IDS} ${this.role}. Use a part of the log.`);
+    // A substring keeps alive the text that it was cut from, so the ids would hold the whole file. This copies it.
+    this.indices.set(` ${id}`.slice(1), size);
+    return size;
+  }
 }
 
-function copied<T extends Int32Array | Float64Array>(from: ArrayLike<number>, to: T): T {
-  to.set(from);
-  return to;
+function sortByTime(offsets: Int32Array, items: Int32Array, times: Float64Array): void {
+  for (let user = 1; user < offsets.length; user++) {
+    const [start, end] = [offsets[user - 1], offsets[user]];
+    let sortedEnd = start + 1;
+    while (sortedEnd < end && times[sortedEnd - 1] <= times[sortedEnd]) sortedEnd++;
+    if (sortedEnd === end) continue;
+    const [ownItems, ownTimes] = [items.slice(start, end), times.slice(start, end)];
+    const order = [...ownItems.keys()].sort((a, b) => (ownTimes[a] < ownTimes[b] ? -1 : +(ownTimes[a] > ownTimes[b])));
+    for (let i = 0; i < order.length; i++) {
+      items[start + i] = ownItems[order[i]];
+      times[start + i] = ownTimes[order[i]];
+    }
+  }
 }

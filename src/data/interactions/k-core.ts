@@ -1,4 +1,5 @@
-import { type Log, LogBuilder } from './builder';
+import type { Log } from './builder';
+import { Catalogue } from './catalogue';
 
 /** Removes users and items with too few rows, again and again, because each removal can push others under the limit. */
 export function kCore(log: Log, perUser: number, perItem: number): Log {
@@ -27,13 +28,31 @@ export function kCore(log: Log, perUser: number, perItem: number): Log {
     );
   }
 
-  const builder = new LogBuilder(log.dropped);
-  for (let user = 0; user < users.size; user++) {
+  const size = itemCounts.reduce((sum, count) => (count >= perItem ? sum + count : sum), 0);
+  const kept = { itemIndices: new Int32Array(size), times: times && new Float64Array(size) };
+  const userIds: string[] = [];
+  const itemIds: string[] = [];
+  const newIndices = new Int32Array(items.size).fill(-1);
+  const ends = [0];
+  for (let user = 0, next = 0; user < users.size; user++) {
+    if (!userKept[user]) continue;
     for (let row = offsets[user]; row < offsets[user + 1]; row++) {
       const item = itemIndices[row];
-      if (userKept[user] && itemCounts[item] >= perItem) builder.add(users.ids[user], items.ids[item], times?.[row]);
-      else builder.drop('k-core');
+      if (itemCounts[item] < perItem) continue;
+      if (newIndices[item] < 0) newIndices[item] = itemIds.push(items.ids[item]) - 1;
+      if (times && kept.times) kept.times[next] = times[row];
+      kept.itemIndices[next++] = newIndices[item];
     }
+    userIds.push(users.ids[user]);
+    ends.push(next);
   }
-  return builder.finish('kCore');
+  const dropped = { ...log.dropped };
+  if (size < itemIndices.length) dropped['k-core'] = (dropped['k-core'] ?? 0) + itemIndices.length - size;
+  return {
+    ...kept,
+    users: new Catalogue(userIds),
+    items: new Catalogue(itemIds),
+    offsets: Int32Array.from(ends),
+    dropped,
+  };
 }

@@ -1,6 +1,14 @@
 /** Works out what the rows and columns of an interaction file mean, and refuses to guess when it cannot tell. */
-import { findColumn, hasName, listNames, looksLikeHeader, normaliseName, type Spellings } from '../table/header';
-import type { Row, Table } from '../table/table';
+import type { Row, Table } from '../input/table';
+import {
+  declaredHeader,
+  findColumn,
+  hasName,
+  listNames,
+  looksLikeHeader,
+  normaliseName,
+  type Spellings,
+} from '../table/header';
 import { looksLikeTime } from '../table/time';
 import { isComment, isMissing, parseNumber } from '../table/values';
 import { ITEM_NAMES, RATING_NAMES, TIME_NAMES, USER_NAMES } from './names';
@@ -57,16 +65,11 @@ const NAMES: Record<keyof Columns, Spellings> = {
 export function detectLayout(table: Table, options: LayoutOptions): Layout {
   const { source } = table;
   const { columns = {} } = options;
-  const rows = table.head.filter(({ cells }) => !isComment(cells[0]) || hasName(cells, USER_NAMES));
-  // A line with one cell, above the first line with several, is a title.
-  const start = rows.findIndex(({ cells }) => cells.filter(Boolean).length > 1);
-  if (start < 0) {
-    throw new Error(`${source}: found one column, but a user and an item are needed. Set "delimiter" if it has more.`);
+  const declared = declaredHeader(table);
+  if (declared && options.format === 'sequences') {
+    throw new Error(`${source}: JSON and Parquet hold one interaction a row. Leave out "format".`);
   }
-  const candidates = rows.slice(start);
-  const header = options.header === false ? undefined : findHeader(candidates, columns, options.header);
-  const body = candidates.filter(({ line }) => !header || line > header.line);
-  if (body.length === 0) throw new Error(`${source}: found no interactions below the header.`);
+  const { header, body } = declared ? { header: declared, body: table.head } : splitAtHeader(table, options);
   const firstLine = header ? header.line + 1 : body[0].line;
 
   const hasColumns = Object.values(columns).some((column) => column !== undefined);
@@ -90,6 +93,20 @@ export function detectLayout(table: Table, options: LayoutOptions): Layout {
     throw new Error(`${source}: "minRating" needs a rating column, and none was found. Set "columns.rating".`);
   }
   return { format, firstLine, header: header?.cells, width, ...positions };
+}
+
+function splitAtHeader({ source, head }: Table, options: LayoutOptions): { header?: Row; body: Row[] } {
+  const rows = head.filter(({ cells }) => !isComment(cells[0]) || hasName(cells, USER_NAMES));
+  // A line with one cell, above the first line with several, is a title.
+  const start = rows.findIndex(({ cells }) => cells.filter(Boolean).length > 1);
+  if (start < 0) {
+    throw new Error(`${source}: found one column, but a user and an item are needed. Set "delimiter" if it has more.`);
+  }
+  const candidates = rows.slice(start);
+  const header = options.header === false ? undefined : findHeader(candidates, options.columns ?? {}, options.header);
+  const body = candidates.filter(({ line }) => !header || line > header.line);
+  if (body.length === 0) throw new Error(`${source}: found no interactions below the header.`);
+  return { header, body };
 }
 
 function findHeader(rows: Row[], columns: Columns, required?: boolean): Row | undefined {

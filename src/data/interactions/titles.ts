@@ -1,7 +1,7 @@
 /** Item titles: reading a table of them, and attaching them to a log. */
+import type { TableReader } from '../input/table';
 import { instance } from '../options';
-import { findColumn, hasName } from '../table/header';
-import { openTable, type TableOptions } from '../table/table';
+import { declaredHeader, findColumn, hasName } from '../table/header';
 import type { Log } from './builder';
 import { Catalogue } from './catalogue';
 import { ITEM_NAMES, TITLE_NAMES } from './names';
@@ -36,14 +36,14 @@ export function withTitles(log: Log, titles: Titles | undefined): Log {
  * Reads a table of item ids and titles, such as movies.csv. Without a header, they are the first two columns.
  * @throws If the columns are unclear, or one id has two different titles.
  */
-export function parseTitles(input: string | Uint8Array, options: TableOptions = {}): Map<string, string> {
-  const table = openTable(input, options);
+export const titlesReader: TableReader<Map<string, string>> = (table) => {
   const idNames = [...ITEM_NAMES, ['id']];
-  const header = table.head
-    .slice(0, 20)
-    .find(({ cells }) => cells.length > 1 && hasName(cells, idNames) && hasName(cells, TITLE_NAMES));
-  const [first] = table.head;
-  if (!header && (table.width < 2 || hasName(first.cells, idNames) || hasName(first.cells.slice(0, 1), TITLE_NAMES))) {
+  const declared = declaredHeader(table);
+  const header = (declared ? [declared] : table.head.slice(0, 20)).find(
+    ({ cells }) => cells.length > 1 && hasName(cells, idNames) && hasName(cells, TITLE_NAMES),
+  );
+  const [{ cells: first }] = table.head;
+  if (!header && (declared || table.width < 2 || hasName(first, idNames) || hasName(first.slice(0, 1), TITLE_NAMES))) {
     throw new Error(`${table.source}: a titles file needs an id and a title column. Name them item_id and title.`);
   }
   const fix = 'Keep only one of them.';
@@ -51,7 +51,7 @@ export function parseTitles(input: string | Uint8Array, options: TableOptions = 
   const titleColumn = (header && findColumn(header.cells, TITLE_NAMES, `${table.source}: the title`, fix)) ?? 1;
 
   const titles = new Map<string, string>();
-  table.scan((cells, line) => {
+  const visit = (cells: string[], line: number) => {
     if (header && line <= header.line) return;
     const [id, title] = [cells[idColumn], cells[titleColumn]];
     if (!id || !title) return;
@@ -60,6 +60,6 @@ export function parseTitles(input: string | Uint8Array, options: TableOptions = 
     }
     if ((titles.get(id) ?? title) !== title) throw new Error(`the item "${id}" has a second title. List it once.`);
     titles.set(id, title);
-  });
-  return titles;
-}
+  };
+  return { used: [idColumn, titleColumn], visit, finish: () => titles };
+};

@@ -1,6 +1,6 @@
 /** Recognising header rows, and finding columns in them by name. */
+import type { Row, Table } from '../input/table';
 import { describe } from '../options';
-import type { Row } from './table';
 import { isMissing } from './values';
 
 /** Groups of normalised names for one column. A match in an earlier group wins over any in a later one. */
@@ -13,6 +13,11 @@ export function normaliseName(name: string): string {
     .toLowerCase()
     .replace(/:(?:token|float)(?:_seq)?$|\((?:utc|ms|s)\)$/, '')
     .replace(/[^\p{L}\p{N}]/gu, '');
+}
+
+/** The names of a JSON or Parquet table, as a header above its first row. */
+export function declaredHeader({ names }: Table): Row | undefined {
+  return names && { cells: names, line: 0 };
 }
 
 /** Whether any cell is one of the spellings. */

@@ -3,7 +3,7 @@
  * its results depend on the engine and the machine's time zone.
  */
 import { describe } from '../options';
-import { isRoundedBySpreadsheet, parseNumber } from './values';
+import { isRoundedBySpreadsheet, parseDigits, parseNumber } from './values';
 
 export const DATE_ORDERS = ['dmy', 'mdy', 'ymd'] as const;
 
@@ -14,6 +14,8 @@ const MONTHS = 'january february march april may june july august september octo
 const WEEKDAY = /^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+/i;
 const CLOCK =
   /(?:T|,?\s+(?:at\s+)?)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?\s*(?:Z|UTC|GMT)?\s*(?:([+-])(\d\d):?(\d\d)?)?$/i;
+/** No time is longer, and on long runs of spaces the patterns would take quadratic time. */
+const MAX_LENGTH = 100;
 const NUMERIC_DATE = /^(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?$/;
 const DAY_THEN_MONTH = /^(?<day>\d\d?)(?:st|nd|rd|th|\.)?[-\s/](?<month>[a-z]{3,9})\.?,?[-\s/](?<year>\d\d|\d{4})$/i;
 const MONTH_THEN_DAY = /^(?<month>[a-z]{3,9})\.?[-\s](?<day>\d\d?)(?:st|nd|rd|th)?,?[-\s](?<year>\d\d|\d{4})$/i;
@@ -32,12 +34,15 @@ export function epochMilliseconds(value: number): number {
  * @throws If the text is not a time, or can be read in two ways.
  */
 export function parseTime(text: string, dateOrder: () => DateOrder | undefined): number {
-  const number = parseNumber(text);
+  const digits = parseDigits(text);
+  if (!Number.isNaN(digits)) return epochMilliseconds(digits);
+  const number = /^\d{4}-/.test(text) ? Number.NaN : parseNumber(text);
   if (Number.isFinite(number)) {
     if (!isRoundedBySpreadsheet(text)) return epochMilliseconds(number);
     throw new Error(`a spreadsheet has rounded the time ${text}, which loses the order. Export all of its digits.`);
   }
-  const time = parseDate(dateIn(text), dateOrder) + timeOfDay(text);
+  const { date, clock } = partsOf(text);
+  const time = parseDate(date, dateOrder) + (clock ? timeOfDay(clock) : 0);
   if (!Number.isNaN(time)) return time;
   const order = /^\d\d?[-/.]/.test(text) ? dateOrder() : undefined;
   throw new Error(
@@ -46,11 +51,17 @@ export function parseTime(text: string, dateOrder: () => DateOrder | undefined):
   );
 }
 
+/** Whether a date is written in numbers, and does not start with a four-digit year. */
+export function needsDateOrder(text: string): boolean {
+  return !/^\d{3}/.test(text) && NUMERIC_DATE.test(partsOf(text).date);
+}
+
 /** The order that a date proves by having a day above 12, such as 31/01/2024. */
 export function dateOrderShownBy(text: string): DateOrder | undefined {
-  const match = NUMERIC_DATE.exec(dateIn(text));
-  if (!match || match[1].length > 2 || match[4].length !== 4) return undefined;
-  if (Number(match[1]) > 12) return 'dmy';
+  const match = NUMERIC_DATE.exec(partsOf(text).date);
+  if (!match || match[1].length > 2) return undefined;
+  // In 24/01/15, the first number could be the year.
+  if (Number(match[1]) > 12) return match[4].length === 4 ? 'dmy' : undefined;
   return Number(match[3]) > 12 ? 'mdy' : undefined;
 }
 
@@ -61,11 +72,13 @@ export function looksLikeTime(text: string): boolean {
     const time = epochMilliseconds(number);
     return (time >= 1e11 && time < Date.UTC(2100, 0)) || /^(?:19|20)\d\d[01]\d[0-3]\d(?:\d{6})?$/.test(text);
   }
-  return [NUMERIC_DATE, DAY_THEN_MONTH, MONTH_THEN_DAY].some((pattern) => pattern.test(dateIn(text)));
+  return [NUMERIC_DATE, DAY_THEN_MONTH, MONTH_THEN_DAY].some((pattern) => pattern.test(partsOf(text).date));
 }
 
-function dateIn(text: string): string {
-  return text.replace(CLOCK, '').replace(WEEKDAY, '');
+function partsOf(text: string): { date: string; clock: RegExpExecArray | null } {
+  if (text.length > MAX_LENGTH) return { date: '', clock: null };
+  const clock = CLOCK.exec(text);
+  return { date: text.slice(0, clock?.index).replace(WEEKDAY, ''), clock };
 }
 
 function parseDate(date: string, dateOrder: () => DateOrder | undefined): number {
@@ -95,17 +108,17 @@ function midnight(year: string, month: number, day: number): number {
   if (year.length !== 2 && year.length !== 4) return Number.NaN;
   // Two-digit years follow POSIX: 69 is 1969 and 68 is 2068.
   const century = year.length === 4 ? 0 : Number(year) < 69 ? 2000 : 1900;
-  const date = new Date(Date.UTC(century + Number(year), month - 1, day));
+  const date = new Date(0);
+  date.setUTCFullYear(century + Number(year), month - 1, day); // Date.UTC would read the year 0001 as 1901
   return date.getUTCMonth() === month - 1 && date.getUTCDate() === day ? date.getTime() : Number.NaN;
 }
 
 /** Milliseconds from midnight UTC on the written date. */
-function timeOfDay(text: string): number {
-  const match = CLOCK.exec(text);
-  if (!match) return 0;
-  const [, hour, minute, second = '0', half, sign, offsetHours = '0', offsetMinutes = '0'] = match;
+function timeOfDay(clock: RegExpExecArray): number {
+  const [, hour, minute, second = '0', half, sign, offsetHours = '0', offsetMinutes = '0'] = clock;
   const seconds = Number(second.replace(',', '.'));
   if (Number(hour) > (half ? 12 : 24) || Number(minute) > 59 || seconds >= 61) return Number.NaN;
+  if (Number(offsetHours) > 23 || Number(offsetMinutes) > 59) return Number.NaN;
   const hours = half ? (Number(hour) % 12) + (half.toLowerCase() === 'p' ? 12 : 0) : Number(hour);
   const offset = (sign === '-' ? -1 : 1) * (60 * Number(offsetHours) + Number(offsetMinutes));
   return (60 * hours + Number(minute) - offset) * 60_000 + seconds * 1000;

@@ -4,9 +4,23 @@ const DATABASE_BLANKS = ['NA', 'N/A', 'n/a', '<NA>', 'NaN', 'nan', 'NaT', 'NULL'
 const SPREADSHEET_ERRORS = ['#N/A', '#VALUE!', '#REF!', '#DIV/0!', '#NAME?', '#NUM!', '#NULL!'];
 const MISSING = new Set(['', ...DATABASE_BLANKS, ...SPREADSHEET_ERRORS]);
 
+export const isDigit = (code: number) => code >= 48 && code <= 57;
+
+/** The value of a cell of 1 to 15 digits, which a float holds exactly, and NaN for any other. */
+export function parseDigits(cell: string): number {
+  let value = cell.length > 0 && cell.length <= 15 ? 0 : Number.NaN;
+  for (let i = 0; i < cell.length; i++) {
+    const code = cell.charCodeAt(i);
+    if (!isDigit(code)) return Number.NaN;
+    value = 10 * value + (code - 48);
+  }
+  return value;
+}
+
 /** Whether a trimmed cell stands for no value. */
 export function isMissing(cell: string): boolean {
-  return MISSING.has(cell);
+  // Most cells start with a digit, and are spared the hashing.
+  return !(cell.length > 0 && isDigit(cell.charCodeAt(0))) && MISSING.has(cell);
 }
 
 /** Whether a row's first cell starts a comment. The space is required, because `#1001` is a common form of id. */
@@ -22,7 +36,7 @@ export function isRoundedBySpreadsheet(cell: string): boolean {
 
 /** Reads `4.5`, `4,5`, `1,234,567` or `1.234,5`. Anything else is NaN, as is `1,234`, which can be read two ways. */
 export function parseNumber(cell: string): number {
-  if (/^[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?$/i.test(cell)) return Number(cell);
+  if (/^[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?$/i.test(cell)) return Number(cell);
   if (/^[+-]?[1-9]\d{0,2},\d{3}$/.test(cell)) return Number.NaN;
   if (/^[+-]?\d+,\d+(?:e[+-]?\d+)?$/i.test(cell)) return Number(cell.replace(',', '.'));
   const grouped = /^([+-]?[1-9]\d{0,2}([,.'’\s])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?$/.exec(cell);

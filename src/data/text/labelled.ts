@@ -1,10 +1,12 @@
 /** Reads texts with one label each, for classification. */
 import * as v from 'valibot';
-import { describe, flag, instance, integer, parseOptions } from '../options';
-import { type LayoutOptions, readDelimitedExamples } from './delimited';
-import { looksLikeJson, readJsonExamples } from './json';
+import { columnOption, tableOptions } from '../input/options';
+import { parseTable } from '../input/parse';
+import type { TableReader } from '../input/table';
+import { parseOptions } from '../options';
+import type { RawExample } from './columns';
 import { checkedLabels } from './labels';
-import { plainText } from './plain';
+import { detectLayout, isRemark, type LayoutOptions } from './layout';
 
 /** A text and its class. */
 export interface LabelledText {
@@ -18,31 +20,36 @@ export interface LabelledTextOptions extends LayoutOptions {
   encoding?: string;
 }
 
-const column = v.optional(v.union([v.string(), integer(0)], 'a column name, or a position from 0'));
-const isDelimiter = (value: unknown) => typeof value === 'string' && /^[^"\r\n]+$/.test(value);
-const entries = {
-  columns: v.optional(v.strictObject({ text: column, label: column })),
-  delimiter: v.optional(instance<string>(isDelimiter, 'text without quotes or line ends, such as ";"')),
-  header: v.optional(flag()),
-  encoding: v.optional(v.string('the name of an encoding')),
+/** The checks for `LabelledTextOptions`. */
+export const labelledOptions = {
+  columns: v.optional(v.strictObject({ text: columnOption, label: columnOption })),
+  ...tableOptions,
 };
 
-/** The work of `parseLabelledText`, with the names of the caller and of the input for messages. */
-export function readLabelledText(
-  where: string,
-  source: string,
-  input: string | Uint8Array,
-  given: LabelledTextOptions,
-): LabelledText[] {
-  const { encoding, ...layout } = parseOptions(where, entries, given);
-  if (typeof input !== 'string' && !ArrayBuffer.isView(input)) {
-    throw new Error(`${where}: the input must be a string or a Uint8Array, but got ${describe(input)}.`);
-  }
-  const content = plainText(input, { source, encoding });
-  const examples =
-    layout.delimiter === undefined && looksLikeJson(content)
-      ? readJsonExamples(content, source, layout.columns ?? {})
-      : readDelimitedExamples(content, source, layout);
+/** Reads the examples of a table. The options must have been checked. */
+export const labelledReader =
+  (options: LayoutOptions): TableReader<LabelledText[]> =>
+  (table) => {
+    const { header, text, label } = detectLayout(table, options);
+    const width = header?.cells.length ?? table.width;
+    const examples: RawExample[] = [];
+    const visit = (cells: string[], line: number) => {
+      if (table.names) {
+        if (cells[text] === undefined) throw new Error(`"${table.names[text]}" is missing. Add it, or remove the row.`);
+      } else if (isRemark(cells) || (header && line <= header.line)) return;
+      // Files joined end to end repeat their header.
+      if (header?.cells.every((name, position) => name === cells[position])) return;
+      if (cells.length > width) {
+        throw new Error(
+          `found ${cells.length} cells instead of ${width}. Put quotes around text that holds the delimiter.`,
+        );
+      }
+      examples.push({ text: cells[text] ?? '', label: cells[label] ?? '', place: table.place(line) });
+    };
+    return { used: [text, label], visit, finish: () => checkedExamples(table.source, examples) };
+  };
+
+function checkedExamples(source: string, examples: RawExample[]): LabelledText[] {
   if (examples.length === 0) throw new Error(`${source}: found no examples below the header.`);
   if (examples.every(({ text }) => text === ''))
     throw new Error(`${source}: every text is empty. Check "columns.text".`);
@@ -51,9 +58,10 @@ export function readLabelledText(
 }
 
 /**
- * Reads the contents of a CSV, TSV or JSON Lines file of texts and labels. See docs/tokenizers.md for what is detected.
+ * Reads the contents of a CSV, TSV or JSON Lines file of texts and labels. See docs/data.md for what is detected.
  * @throws If the input is malformed or ambiguous. The message names the line, or the option that settles it.
  */
 export function parseLabelledText(input: string | Uint8Array, options: LabelledTextOptions = {}): LabelledText[] {
-  return readLabelledText('parseLabelledText', 'The input', input, options);
+  const checked = parseOptions('parseLabelledText', labelledOptions, options);
+  return parseTable('parseLabelledText', input, { ...checked, source: 'The input' }, labelledReader(checked));
 }

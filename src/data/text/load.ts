@@ -1,47 +1,46 @@
 /** Reads text and labelled text from the file system. */
-import { readFile, stat } from 'node:fs/promises';
-import { basename } from 'node:path';
 import * as v from 'valibot';
-import { describe, messageOf, parseOptions } from '../options';
-import { type LabelledText, type LabelledTextOptions, readLabelledText } from './labelled';
-import { plainText } from './plain';
+import { findFile } from '../input/files';
+import { loadString, loadTable } from '../input/load';
+import { columnOption, encodingOption } from '../input/options';
+import { parseOptions } from '../options';
+import type { TextColumns } from './columns';
+import { type LabelledText, type LabelledTextOptions, labelledOptions, labelledReader } from './labelled';
+import { corpusReader } from './plain';
 
 /** Options of `loadText`. */
 export interface LoadTextOptions {
   /** A label that `TextDecoder` knows, such as `shift_jis`. Default: detected. */
   encoding?: string;
-}
-
-/** Files are decoded into one string, and V8 has no longer strings than this. */
-const MAX_BYTES = 2 ** 29 - 24;
-
-async function readBytes(where: string, path: string): Promise<Uint8Array> {
-  if (typeof path !== 'string') throw new Error(`${where}: expected a path, but got ${describe(path)}.`);
-  try {
-    const entry = await stat(path);
-    if (entry.isDirectory()) throw new Error('it is a folder. Give the path of a file in it');
-    if (entry.size > MAX_BYTES) throw new Error('it is over the limit of 512 MiB. Split it into smaller files');
-    return await readFile(path);
-  } catch (error) {
-    const missing = error instanceof Error && 'code' in error && error.code === 'ENOENT';
-    throw new Error(`Cannot read ${path}: ${missing ? 'there is no such file' : messageOf(error)}.`, { cause: error });
-  }
+  /** The column of a JSON Lines or Parquet file that holds the text. Default: detected. */
+  columns?: Pick<TextColumns, 'text'>;
 }
 
 /**
- * Reads a text file. A byte-order mark is removed and line ends become `\n`.
+ * Reads a text file, or the texts of a JSON Lines or Parquet file. A byte-order mark is removed and line ends become
+ * `\n`.
  * @throws If the file is missing, empty or not text.
  */
 export async function loadText(path: string, options: LoadTextOptions = {}): Promise<string> {
-  const { encoding } = parseOptions('loadText', { encoding: v.optional(v.string('the name of an encoding')) }, options);
-  return plainText(await readBytes('loadText', path), { source: basename(path), encoding });
+  const entries = { encoding: encodingOption, columns: v.optional(v.strictObject({ text: columnOption })) };
+  const { encoding, columns } = parseOptions('loadText', entries, options);
+  const file = await findFile('loadText', path);
+  let isTable = false;
+  const text = await loadString(file, { encoding }, (table) => {
+    isTable = true;
+    return corpusReader(columns ?? {})(table);
+  });
+  if (isTable || columns?.text === undefined) return text;
+  throw new Error(
+    `${file.source} is plain text, and only .jsonl and Parquet files have columns here. Remove "columns".`,
+  );
 }
 
 /**
- * Reads a CSV, TSV or JSON Lines file of texts and labels. See docs/tokenizers.md for what is detected.
+ * Reads a table of texts and labels. See docs/data.md for the formats.
  * @throws If the file is missing, malformed or ambiguous. The message names the line, or the option that settles it.
  */
 export async function loadLabelledText(path: string, options: LabelledTextOptions = {}): Promise<LabelledText[]> {
-  const bytes = await readBytes('loadLabelledText', path);
-  return readLabelledText('loadLabelledText', basename(path), bytes, options);
+  const checked = parseOptions('loadLabelledText', labelledOptions, options);
+  return loadTable(await findFile('loadLabelledText', path), checked, labelledReader(checked));
 }

@@ -1,17 +1,28 @@
-import { type DecodeOptions, decodeText } from '../table/decode';
+/** A corpus that is stored as a table, with one document a row. */
+import type { TableReader } from '../input/table';
+import { joinStage } from '../input/text';
+import { locateColumn, type TextColumns, unclearColumn } from './columns';
 
-/**
- * The text of a file, without a byte-order mark and with `\n` as its only line end, so that a corpus gives the same
- * tokens whichever system saved it.
- * @throws If there is no text.
- */
-export function plainText(input: string | Uint8Array, options: DecodeOptions): string {
-  const { source = 'The input' } = options;
-  const decoded = typeof input === 'string' ? input.replace(/^\ufeff/, '') : decodeText(input, options);
-  const text = (decoded.endsWith('\x1a') ? decoded.slice(0, -1) : decoded).replace(/\r\n?/g, '\n');
-  if (!/\S/.test(text)) throw new Error(`${source} is empty.`);
-  if (text.startsWith('version https://git-lfs')) {
-    throw new Error(`${source} is a Git LFS pointer. Run "git lfs pull" to fetch the data.`);
-  }
-  return text;
-}
+/** Joins the texts, and ends each with a line end if it has none. */
+export const corpusReader =
+  (columns: TextColumns): TableReader<string> =>
+  ({ source, names }) => {
+    const asItIs = 'To read the file as it is, rename it to end in .txt.';
+    if (!names) throw new Error(`${source} is not JSON Lines. Write one object a line. ${asItIs}`);
+    const position = locateColumn(source, names, columns, 'text') ?? (names.length === 1 ? 0 : undefined);
+    if (position === undefined) throw unclearColumn(source, names, 'text');
+    const corpus = joinStage(source);
+    return {
+      used: [position],
+      visit(cells) {
+        const text = cells[position]?.replace(/\r\n?/g, '\n');
+        if (text === undefined) throw new Error(`"${names[position]}" is missing. Add it, or remove the row.`);
+        corpus.push(text.endsWith('\n') ? text : `${text}\n`);
+      },
+      finish() {
+        const text = corpus.end();
+        if (/\S/.test(text)) return text;
+        throw new Error(`${source}: every text is empty. Check "columns.text".`);
+      },
+    };
+  };

@@ -1,8 +1,8 @@
 /** Reading a tokenizer from disk. */
 import { readFile, stat } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
+import { decodeText } from '../input/decode';
 import { messageOf } from '../options';
-import { decodeText } from '../table/decode';
 import { Tokenizer } from './tokenizer';
 
 const kindOf = (path: string) =>

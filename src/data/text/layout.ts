@@ -1,8 +1,8 @@
-/** Labelled text as CSV, TSV and the like. */
-import { hasName, listNames } from '../table/header';
-import { openTable, type Row, type Table } from '../table/table';
+/** Works out which rows and columns of a table hold the texts and their labels. */
+import type { Row, Table } from '../input/table';
+import { declaredHeader, hasName, listNames } from '../table/header';
 import { isComment, parseNumber } from '../table/values';
-import { locateColumns, type RawExample, type Role, spellingsOf, type TextColumns } from './columns';
+import { locateColumns, type Role, spellingsOf, type TextColumns } from './columns';
 
 /** How a table of labelled text is laid out. Whatever is left out is detected. */
 export interface LayoutOptions {
@@ -15,27 +15,6 @@ export interface LayoutOptions {
 
 /** How far down a header is looked for. */
 const HEADER_ROWS = 20;
-
-/**
- * Most tab-separated corpora have no quoting, so a sentence may open with a quotation mark that never closes, and a
- * CSV parser would swallow the rows after it. The sign of such a file is a badly quoted cell in a line that, like
- * its neighbours, is a whole row: a real quoted cell that spans lines leaves some of them short of tabs.
- */
-function hasLiteralQuotes(text: string): boolean {
-  if (!text.includes('\t') || !text.includes('"')) return false;
-  const rows = text.split('\n').flatMap((line) => (line.trim() === '' ? [] : [line.split('\t')]));
-  const whole = (i: number, width: number) => (rows[i]?.length ?? width) === width;
-  const isBadlyQuoted = (cell: string) => cell[0] === '"' && !/^[^"]*" *$/.test(cell.slice(1).replaceAll('""', ''));
-  const width = rows[Math.floor(rows.length / 2)].length;
-  if (width < 2 || 2 * rows.filter((cells) => cells.length === width).length <= rows.length) return false;
-  return rows.some((cells, i) => [i - 1, i, i + 1].every((row) => whole(row, width)) && cells.some(isBadlyQuoted));
-}
-
-function open(text: string, source: string, delimiter?: string): Table {
-  if ((delimiter ?? '\t') !== '\t' || !hasLiteralQuotes(text)) return openTable(text, { source, delimiter });
-  const quoted = text.replace(/[^\t\n]+/g, (cell) => (cell.includes('"') ? `"${cell.replaceAll('"', '""')}"` : cell));
-  return openTable(quoted, { source, delimiter: '\t' });
-}
 
 /** Of two unnamed columns, the label is the shorter, as long as it also repeats at least as much. */
 function guessPositions(rows: Row[]): Record<Role, number> | undefined {
@@ -95,11 +74,15 @@ function hasUnknownHeader(source: string, [first, ...rest]: Row[], positions: Re
   );
 }
 
-/** Reads the rows of a table. */
-export function readDelimitedExamples(input: string, source: string, options: LayoutOptions): RawExample[] {
+/** Whether a row of delimited text is a comment. */
+export const isRemark = (cells: string[]) => cells.length === 1 && isComment(cells[0]);
+
+/** Decides the header and the columns from the table's first rows. */
+export function detectLayout(table: Table, options: LayoutOptions): Record<Role, number> & { header?: Row } {
+  const { source } = table;
   const { columns = {} } = options;
-  const table = open(input, source, options.delimiter);
-  const isRemark = (cells: string[]) => cells.length === 1 && isComment(cells[0]);
+  const declared = declaredHeader(table);
+  if (declared) return { header: declared, ...locateColumns(source, declared.cells, columns) };
   const rows = table.head.filter(({ cells }) => !isRemark(cells));
   if (!rows.some(({ cells }) => cells.length > 1)) {
     throw new Error(`${source}: found one column, but a text and a label are needed. Set "delimiter" if it has more.`);
@@ -111,19 +94,5 @@ export function readDelimitedExamples(input: string, source: string, options: La
     ? locateColumns(source, header.cells, columns)
     : unnamedPositions(table, candidates, columns);
   if (!header && options.header === undefined && hasUnknownHeader(source, candidates, positions)) [header] = candidates;
-
-  const width = header?.cells.length ?? table.width;
-  const examples: RawExample[] = [];
-  table.scan((cells, line) => {
-    if (isRemark(cells) || (header && line <= header.line)) return;
-    // Files joined end to end repeat their header.
-    if (header?.cells.every((name, position) => name === cells[position])) return;
-    if (cells.length > width) {
-      throw new Error(
-        `found ${cells.length} cells instead of ${width}. Put quotes around text that holds the delimiter.`,
-      );
-    }
-    examples.push({ text: cells[positions.text] ?? '', label: cells[positions.label] ?? '', place: `line ${line}` });
-  });
-  return examples;
+  return { header, ...positions };
 }
