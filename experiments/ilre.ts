@@ -1,0 +1,34 @@
+/**
+ * ILRe's layer calibration on the passkey host, and the memory that its pass over a context holds.
+ * long-passkey.ts measures its answers.
+ *
+ *   LONGSPAN_DATA=data npx tsx experiments/ilre.ts HOST_FOLDER
+ */
+import { calibrateLayer, useBackend } from '../src';
+import { Random } from '../src/data/random';
+import { Scan } from '../src/inference/ilre/scan';
+import { passkeyHost } from './passkey-host';
+import { keyLength, PasskeyPrompts } from './passkey-host-prompts';
+
+async function main(folder?: string): Promise<void> {
+  if (!folder) throw new Error("Name the passkey host's folder: npx tsx experiments/ilre.ts HOST_FOLDER");
+  console.log(`backend ${await useBackend('auto')}`);
+  const model = await passkeyHost(folder);
+  const { maxLength, layers, keyHeads, headDim } = model.config;
+  const [prompts, random] = [new PasskeyPrompts(model.tokenizer, 'calibration'), new Random(0)];
+  const needles = prompts.sweep(64, 2).map(({ prompt, keyAt }) => ({
+    fact: prompt.slice(keyAt - 1, keyAt + keyLength),
+    question: prompt.slice(-1),
+  }));
+  const calibration = await calibrateLayer(model, prompts.text(4 * maxLength, random), { needles });
+  console.log(`${needles.length} keys at 20 depths of ${4 * maxLength} tokens:`, calibration);
+
+  const length = 16 * maxLength;
+  const settings = { layer: calibration.layer, sinks: 4, window: 256, chunkSize: 512, dualChunk: true };
+  const scan = new Scan(model.network, prompts.text(length, random), settings);
+  await scan.read();
+  const full = 4 * 2 * layers * keyHeads * headDim * length;
+  console.log(`${length} tokens: ${scan.bytes} bytes held; all their keys and values would take ${full}`);
+}
+
+void main(process.argv[2]);

@@ -1,0 +1,143 @@
+/** ILRe's pass over the context (section 3.4), and the score that a query then gives each token (Eq. 4 and 5). */
+import * as tf from '@tensorflow/tfjs';
+import type { MultiHead } from '../../layers/attention/multi-head';
+import { Layout } from '../../layers/layout';
+import type { Hooks, Keys } from '../../layers/pass';
+import type { TokenNetwork } from '../../models/language';
+import { attend, attentionColumns } from '../../ops/attention';
+import { readAndDispose } from '../../ops/read';
+import { anglesOf, rotate } from '../../ops/rotary';
+import { breathe } from '../../training/trainer';
+import { DecodingCache } from '../cache';
+import { Decoder } from '../decoder';
+import type { Ids } from '../retrieval';
+
+export interface ScanSettings {
+  layer: number;
+  sinks: number;
+  window: number;
+  chunkSize: number;
+  dualChunk: boolean;
+}
+
+/** Shows the first slots further on than they are (Eq. 6). What it stores never turns, so rounding cannot add up. */
+class MovedSinksCache extends DecodingCache {
+  distance = 0;
+
+  constructor(
+    capacity: number,
+    private readonly sinks: number,
+    private readonly frequencies?: Float32Array,
+  ) {
+    super(capacity);
+  }
+
+  override append(layer: number, k: tf.Tensor4D, v: tf.Tensor4D, layout: Layout): Keys {
+    const keys = super.append(layer, k, v, layout);
+    const { sinks, distance, frequencies } = this;
+    if (sinks === 0 || distance === 0 || !frequencies) return keys;
+    const [first, rest] = tf.split<tf.Tensor4D>(keys.k, [sinks, keys.k.shape[2] - sinks], 2);
+    const moved = rotate(first, anglesOf(tf.fill([1, sinks], distance, 'int32'), frequencies));
+    return { ...keys, k: tf.concat([moved, rest], 2) };
+  }
+}
+
+/** One context, read as far as the retrieval layer's keys. */
+export class Scan {
+  /** Those keys, by chunk: each [1, keyHeads, tokens, headDim], rotated. */
+  readonly keys: tf.Tensor4D[] = [];
+  private readonly cache: MovedSinksCache;
+  private readonly decoder: Decoder;
+
+  constructor(
+    private readonly network: TokenNetwork,
+    private readonly context: Ids,
+    private readonly settings: ScanSettings,
+  ) {
+    const { sinks, window, chunkSize } = settings;
+    const capacity = Math.min(context.length, sinks + window + chunkSize);
+    this.cache = new MovedSinksCache(capacity, sinks, network.body.frequencies);
+    this.decoder = new Decoder(network, [0], this.cache);
+  }
+
+  get bytes(): number {
+    return this.keys.reduce((sum, { size }) => sum + 4 * size, this.cache.bytes);
+  }
+
+  async read(): Promise<void> {
+    const { context } = this;
+    const { sinks, chunkSize, dualChunk } = this.settings;
+    const chunks = Math.max(1, Math.ceil((context.length - sinks) / chunkSize));
+    // Chunks count from 1, as in Eq. 6 and 7.
+    for (let i = 1; i <= chunks; i++) {
+      const tokens = context.slice(this.decoder.lengths[0], sinks + i * chunkSize);
+      if (dualChunk) this.cache.distance = Math.max(0, i - 2) * chunkSize;
+      const distance = dualChunk ? Math.max(0, chunks - 1 - i) * chunkSize : 0;
+      this.keys.push(tf.tidy(() => tf.keep(this.project('key', tokens, distance))));
+      this.evict();
+      await breathe();
+    }
+  }
+
+  /** The most attention that each token of the context gets from any head and row of the query. */
+  scores(query: Ids): Promise<Float32Array> {
+    const peaks = tf.tidy(() => {
+      const q = this.project('query', query);
+      // Only the softmax's denominator is wanted, so the values are the narrowest there can be.
+      const parts = this.keys.map((k) => ({ q, k, v: tf.zeros([...k.shape.slice(0, 3), 1]) }));
+      const lse = tf.logSumExp(tf.stack(parts.map((part) => tf.tidy(() => attend(part, {}).lse))), 0);
+      const columns = parts.map((part) => tf.tidy(() => tf.max(attentionColumns(part, lse, {}).peaks, 1)));
+      // A maximum may pass over NaN, which must not pass for a score.
+      return tf.add(tf.concat(columns, 1), tf.mul(tf.sum(lse), 0));
+    });
+    this.decoder.truncate([this.context.length]);
+    return readAndDispose(peaks);
+  }
+
+  dispose(): void {
+    tf.dispose(this.keys);
+    this.decoder.dispose();
+  }
+
+  /** Reads on, and gives the retrieval layer's queries or keys as if the tokens were `distance` further on. */
+  private project(part: 'query' | 'key', tokens: Ids, distance = 0): tf.Tensor4D {
+    const { blocks, config, frequencies } = this.network.body;
+    const start = this.decoder.lengths[0] + distance;
+    const layout = Layout.packed([tokens.length], (_, index) => start + index);
+    const projection = (blocks[this.settings.layer].attention as MultiHead)[part];
+    const rows = projection.forward(this.attentionInput(tokens));
+    const heads = layout.split(rows, part === 'query' ? config.heads : config.keyHeads);
+    return frequencies ? rotate(heads, layout.angles(frequencies)) : heads;
+  }
+
+  private attentionInput(tokens: Ids): tf.Tensor2D {
+    const { layer } = this.settings;
+    const { blocks, config } = this.network.body;
+    if (!config.reversible) {
+      const { hidden } = this.decoder.forward([tokens], { layers: layer });
+      return config.normPlacement === 'pre' ? blocks[layer].attentionNorm.forward(hidden) : hidden;
+    }
+    // A reversible stack merges its two streams when it stops, so the layer has to run for its input to be seen.
+    const inputs: tf.Tensor2D[] = [];
+    const hooks: Hooks = {
+      tap: (point, at, x) => void (point === 'attention-input' && at === layer && inputs.push(tf.keep(tf.clone(x)))),
+    };
+    try {
+      this.decoder.feed([tokens], { layers: layer + 1, hooks });
+      return tf.clone(inputs[0]);
+    } finally {
+      tf.dispose(inputs);
+    }
+  }
+
+  /** Leaves the sinks and the window. Every head holds the same tokens, in order. */
+  private evict(): void {
+    const { sinks, window } = this.settings;
+    for (const slots of this.cache.slots.values()) {
+      const dropped = slots.used - sinks - window;
+      if (dropped <= 0) continue;
+      const kept = Array.from({ length: sinks + window }, (_, slot) => (slot < sinks ? slot : slot + dropped));
+      slots.gather(() => kept);
+    }
+  }
+}

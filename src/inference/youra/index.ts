@@ -1,0 +1,212 @@
+/**
+ * YOURA ("You Only Use Reactive Attention Slice When Retrieving From Long Context").
+ *
+ * A token's reaction is the attention that it gets from the query, set against the attention that it gets without one.
+ * The sentences that react most are kept, in their order, and the model reads them as a new prompt. A long context is
+ * read in independent pieces, so time grows linearly with it and the cache holds one piece.
+ *
+ * The paper and its code score differently, and both are here. Sentences are found among the tokens by their offsets,
+ * and one too long for the budget is cut. Unless asked to, the cap on sentences does not touch a context that fits.
+ */
+import * as v from 'valibot';
+import { between, callback, integer, oneOf, type Parsed, positive } from '../../data/options';
+import type { Tokenizer } from '../../data/tokenizers/tokenizer';
+import type { TokenNetwork } from '../../models/language';
+import { breathe } from '../../training/trainer';
+import {
+  checkLayer,
+  defineRetrieval,
+  type Ids,
+  type Retriever,
+  type ScoredSpan,
+  type Source,
+  type Span,
+  shareOfLength,
+  tokenLimit,
+} from '../retrieval';
+import { aggregates, type ReactionSettings, reactionsOf } from './reaction';
+import { endsByOffsets, endsBySearch, type Splitter, sentencesOf, sourceOf, spansOf } from './sentences';
+
+export interface YOURAOptions {
+  type: 'youra';
+  /** The most tokens of the context to keep, besides a start token. Default: half of `maxLength`. */
+  budget?: number;
+  /** The layer whose attention is read, from 0. Default: the last. */
+  layer?: number;
+  /** The defaults of `reaction` and `baseline`: those of the 'paper', which is the default, or of its 'official' code. */
+  preset?: 'paper' | 'official';
+  /** The query's attention over the baseline (paper), or their absolute difference (official). */
+  reaction?: 'ratio' | 'difference';
+  /** The attention that a token gets from the context itself (paper), or from an appended `template` (official). */
+  baseline?: 'context' | 'template';
+  /** What the query says before the question itself, such as an instruction. Default: the context's last token. */
+  template?: string;
+  /** Multiplies the baseline in a difference. Default 1. */
+  baselineWeight?: number;
+  /** How a sentence's score follows from its tokens' reactions. Default 'geometric-mean'. */
+  aggregate?: 'geometric-mean' | 'mean' | 'max' | 'min';
+  /** The largest share of the sentences to keep. Default 0.8, or all of them if they fit the budget. */
+  sentenceShare?: number;
+  /** Goes between kept sentences that were not neighbours, and is charged to the budget. Default: nothing. */
+  separator?: string;
+  /** The most tokens in a piece of the context. Default: what `maxLength` leaves beside the query. */
+  chunkSize?: number;
+  /** Gives a text's sentences, in order. Default: Unicode's rules, with repairs for prose. */
+  splitter?: (text: string) => readonly string[];
+  /** Finds sentences among tokens by their 'offsets', which is the default, or by the paper's slow 'search'. */
+  alignment?: 'offsets' | 'search';
+  /** For NaN attention: throw (default), keep the end of the context, leave those heads out, or count them as 0. */
+  nan?: 'error' | 'truncate' | 'skip' | 'zero';
+}
+
+const entries = {
+  budget: v.optional(tokenLimit()),
+  layer: v.optional(integer(0)),
+  preset: v.optional(oneOf(['paper', 'official']), 'paper'),
+  reaction: v.optional(oneOf(['ratio', 'difference'])),
+  baseline: v.optional(oneOf(['context', 'template'])),
+  template: v.optional(v.string('a string')),
+  baselineWeight: v.optional(between(0)),
+  aggregate: v.optional(oneOf(['geometric-mean', 'mean', 'max', 'min']), 'geometric-mean'),
+  sentenceShare: v.optional(v.pipe(positive(), v.maxValue(1, 'at most 1'))),
+  separator: v.optional(v.string('a string'), ''),
+  chunkSize: v.optional(integer()),
+  splitter: v.optional(callback<Splitter>()),
+  alignment: v.optional(oneOf(['offsets', 'search']), 'offsets'),
+  nan: v.optional(oneOf(['error', 'truncate', 'skip', 'zero']), 'error'),
+};
+type Options = Parsed<typeof entries>;
+
+const presets = {
+  paper: { reaction: 'ratio', baseline: 'context' },
+  official: { reaction: 'difference', baseline: 'template' },
+} as const;
+
+/** Section 3.5: the best sentences, up to the first that would pass the budget or the count, in their own order. */
+export function takeBest<Sentence extends ScoredSpan>(
+  sentences: readonly Sentence[],
+  { budget, count = Infinity, separator = 0 }: { budget: number; count?: number; separator?: number },
+): Sentence[] {
+  const taken: Sentence[] = [];
+  let spent = -separator;
+  for (const sentence of sentences.toSorted((a, b) => b.score - a.score)) {
+    spent += separator + sentence.to - sentence.from;
+    if (spent > budget || taken.length >= count) break;
+    taken.push(sentence);
+  }
+  return taken.sort((a, b) => a.from - b.from);
+}
+
+/** Runs of whole sentences, each of at most `size` tokens. */
+export function piecesOf(sentences: readonly Span[], size: number): Span[] {
+  const pieces: Span[] = [];
+  for (const { from, to } of sentences) {
+    const last = pieces.at(-1);
+    if (last && to - last.from <= size) last.to = to;
+    else pieces.push({ from, to });
+  }
+  return pieces;
+}
+
+class SentenceRetriever implements Retriever {
+  private readonly separator: Ids;
+  private readonly budget: number;
+  private readonly settings: ReactionSettings;
+
+  constructor(
+    private readonly network: TokenNetwork,
+    private readonly options: Options,
+    private readonly tokenizer: Tokenizer,
+  ) {
+    const preset = presets[options.preset];
+    const { layer = network.body.config.layers - 1, reaction = preset.reaction, baseline = preset.baseline } = options;
+    checkLayer('youra', network, layer);
+    if (options.template !== undefined && baseline !== 'template')
+      throw new Error(`youra: "template" needs baseline: 'template' or preset: 'official'.`);
+    if (options.baselineWeight !== undefined && reaction !== 'difference')
+      throw new Error(`youra: "baselineWeight" needs reaction: 'difference' or preset: 'official'.`);
+    const { baselineWeight = 1, nan } = options;
+    const template = tokenizer.encode(options.template ?? '', { special: false });
+    this.settings = { layer, reaction, baseline, baselineWeight, nan, ...(template.length > 0 && { template }) };
+    this.separator = options.separator ? tokenizer.encode(options.separator, { special: false }) : [];
+    this.budget = options.budget ?? shareOfLength(network, 1 / 2);
+  }
+
+  keepsAll(context: Ids): boolean {
+    return context.length - this.leadOf(context) <= this.budget && (this.options.sentenceShare ?? 1) === 1;
+  }
+
+  async select(context: Ids, queries: readonly Ids[], source = sourceOf(context, this.tokenizer)) {
+    const { budget, options } = this;
+    const lead = this.leadOf(context);
+    const size = this.pieceSize(lead, queries);
+    const sentences = this.sentencesOf(context, source, lead, Math.min(size, budget));
+    const reactions = queries.map(() => new Float64Array(context.length));
+    for (const { from, to } of piecesOf(sentences, size)) {
+      const piece = [...context.slice(0, lead), ...context.slice(from, to)];
+      const parts = await reactionsOf(this.network, piece, queries, this.settings);
+      for (const [i, part] of parts.entries()) reactions[i].set(part.subarray(lead), from);
+      await breathe();
+    }
+    const count = Math.max(1, Math.floor((options.sentenceShare ?? 0.8) * sentences.length));
+    const start: ScoredSpan[] = lead > 0 ? [{ from: 0, to: lead, score: 0 }] : [];
+    return reactions.map((reaction) => {
+      if (reaction.some(Number.isNaN)) return [...start, this.fallback(lead, context.length)];
+      const aggregate = aggregates[options.aggregate];
+      const scored = sentences.map((span) => ({ ...span, score: aggregate(reaction.subarray(span.from, span.to)) }));
+      if (this.keepsAll(context)) return [...start, ...scored];
+      return [...start, ...takeBest(scored, { budget, count, separator: this.separator.length })];
+    });
+  }
+
+  between(context: Ids, before: Span): Ids {
+    return before.to > this.leadOf(context) ? this.separator : [];
+  }
+
+  /** 1 if the context opens with a start token, which models lean on: it opens every piece and is always kept. */
+  private leadOf(context: Ids): number {
+    return Number(this.tokenizer.isSpecial(context[0]));
+  }
+
+  private pieceSize(lead: number, queries: readonly Ids[]): number {
+    const { maxLength, positions } = this.network.body.config;
+    const { chunkSize } = this.options;
+    const longest = queries.reduce((most, { length }) => Math.max(most, length), this.settings.template?.length ?? 1);
+    // The same room for every short query, so that its result does not depend on what else is asked.
+    const room = Math.max(longest, Math.min(200, shareOfLength(this.network, 1 / 4)));
+    const size = chunkSize ?? maxLength - lead - room;
+    if (size < 1)
+      throw new Error(`youra: a query of ${longest} tokens leaves no room in the model's ${maxLength}. Shorten it.`);
+    if (positions !== 'rotary' && lead + size + longest > maxLength) {
+      throw new Error(
+        `youra: the model has learned ${maxLength} positions, too few for a piece of ${size} tokens and a query of ${longest}. Lower "chunkSize".`,
+      );
+    }
+    return size;
+  }
+
+  private sentencesOf(context: Ids, source: Source, first: number, limit: number): Span[] {
+    const ranges = sentencesOf(source.text, this.options.splitter);
+    const ends =
+      this.options.alignment === 'offsets'
+        ? endsByOffsets(source, ranges)
+        : endsBySearch(context.slice(first), source.text, ranges, this.tokenizer).map((end) => first + end);
+    return spansOf(source, ranges, ends, { first, limit });
+  }
+
+  private fallback(lead: number, length: number): ScoredSpan {
+    const { nan, layer } = this.settings;
+    if (nan === 'truncate') return { from: Math.max(lead, length - this.budget), to: length, score: 0 };
+    throw new Error(`youra: the attention of layer ${layer} is NaN. Set "nan" to skip, zero or truncate.`);
+  }
+}
+
+export const youra = defineRetrieval({
+  name: 'youra',
+  options: entries,
+  open(network, options, tokenizer) {
+    if (!tokenizer)
+      throw new Error('youra: the model has no tokenizer, so there are no sentences. Use ilre, which works on ids.');
+    return new SentenceRetriever(network, options, tokenizer);
+  },
+});

@@ -1,0 +1,89 @@
+/** YOURA's reaction vector (Eq. 1 to 5): how the attention that each token gets changes when the query is appended. */
+import * as tf from '@tensorflow/tfjs';
+import type { Hooks } from '../../layers/pass';
+import type { TokenNetwork } from '../../models/language';
+import { readAndDispose } from '../../ops/read';
+import { DecodingCache } from '../cache';
+import { Decoder } from '../decoder';
+import type { Ids } from '../retrieval';
+
+export interface ReactionSettings {
+  layer: number;
+  reaction: 'ratio' | 'difference';
+  baselineWeight: number;
+  baseline: 'context' | 'template';
+  /** Default: the context's last token. */
+  template?: Ids;
+  nan: 'error' | 'truncate' | 'skip' | 'zero';
+}
+
+/** Attention can underflow to 0, which neither a ratio nor a logarithm can take. */
+const floor = 1e-30;
+
+/** Feeds `tokens`, and gives the attention on each of the first `count` slots, averaged over heads and rows. */
+export async function meanAttention(
+  decoder: Decoder,
+  tokens: Ids,
+  count: number,
+  { layer, nan }: Pick<ReactionSettings, 'layer' | 'nan'>,
+): Promise<Float64Array> {
+  const { heads, keyHeads } = decoder.network.body.config;
+  const kept: tf.Tensor[] = [];
+  const hooks: Hooks = {
+    columns: (at, compute) => void (at === layer && kept.push(tf.keep(tf.slice(compute().sums, 0, [1, -1, count])))),
+  };
+  try {
+    decoder.feed([tokens], { layers: layer + 1, hooks });
+  } catch (error) {
+    tf.dispose(kept);
+    throw error;
+  }
+  const sums = await readAndDispose(kept[0]);
+  const weights = (heads / keyHeads) * tokens.length;
+  return new Float64Array(count).map((_, slot) => {
+    let [total, counted] = [0, 0];
+    for (let head = 0; head < keyHeads; head++) {
+      const sum = sums[head * count + slot];
+      if (Number.isNaN(sum) && nan === 'skip') continue;
+      total += Number.isNaN(sum) && nan === 'zero' ? 0 : sum;
+      counted++;
+    }
+    return total / (Math.max(1, counted) * weights);
+  });
+}
+
+/** For each query, the reaction of every token in one piece of the context. The piece is read once (section 3.3). */
+export async function reactionsOf(
+  network: TokenNetwork,
+  piece: Ids,
+  queries: readonly Ids[],
+  settings: ReactionSettings,
+): Promise<Float64Array[]> {
+  const { layer, reaction, baselineWeight, baseline, template = piece.slice(-1) } = settings;
+  const longest = queries.reduce((most, { length }) => Math.max(most, length), template.length);
+  const decoder = new Decoder(network, [0], new DecodingCache(piece.length + longest));
+  const appending = (tokens: Ids) => {
+    decoder.truncate([piece.length]);
+    return meanAttention(decoder, tokens, piece.length, settings);
+  };
+  try {
+    if (baseline === 'template') decoder.feed([piece], { layers: layer + 1 });
+    const before = await appending(baseline === 'template' ? template : piece);
+    const react = (after: number, i: number) =>
+      reaction === 'ratio' ? after / Math.max(before[i], floor) : Math.abs(after - baselineWeight * before[i]);
+    const reactions: Float64Array[] = [];
+    for (const query of queries) reactions.push((await appending(query)).map(react));
+    return reactions;
+  } finally {
+    decoder.dispose();
+  }
+}
+
+/** From the reactions of a sentence's tokens to its score. The geometric mean is Eq. 6. */
+export const aggregates = {
+  'geometric-mean': (values: Float64Array) =>
+    Math.exp(values.reduce((sum, value) => sum + Math.log(Math.max(value, floor)), 0) / values.length),
+  mean: (values: Float64Array) => values.reduce((sum, value) => sum + value) / values.length,
+  max: (values: Float64Array) => values.reduce((a, b) => Math.max(a, b)),
+  min: (values: Float64Array) => values.reduce((a, b) => Math.min(a, b)),
+};
