@@ -52,6 +52,17 @@ LONGSPAN_KERNEL(scatterRows) {
           [&](float* to, Index i) { add_scaled(to, x + i * dim, 1, dim); });
 }
 
+// On one thread, so that a repeated id is no race.
+LONGSPAN_KERNEL(writeRows) {
+  const Index size = args.size("size"), dim = args.size("dim"), rows = args.length("ids");
+  const float* x = args.floats("x", {rows, dim});
+  const std::int32_t* ids = args.indices("ids", {rows}, size);
+  float* out = args.floats("out", {size, dim});
+  for (Index i = 0; i < rows; i++) {
+    if (ids[i] >= 0) copy(out + ids[i] * dim, x + i * dim, dim);
+  }
+}
+
 // out[i][j] = x[i] . table[ids[i][j]]
 LONGSPAN_KERNEL(gatherDot) {
   const Index size = args.size("size"), dim = args.size("dim"), rows = args.size("rows"), picks = args.size("picks");

@@ -1,6 +1,7 @@
 import * as tf from '@tensorflow/tfjs';
 import * as v from 'valibot';
 import { between, flag, integer, parseOptions } from '../data/options';
+import { topIndices } from '../data/top';
 import { resolveConfig } from '../models/config';
 import { logitsOf, MaskedNetwork } from '../models/language';
 import { readAndDispose } from '../ops/read';
@@ -14,7 +15,6 @@ import {
 } from '../training/objectives/tokens';
 import { clusteredPicks } from '../training/objectives/vcc-masking';
 import type { FitReport } from '../training/options';
-import { topIndices } from '../training/ranking';
 import { type LanguageFitOptions, languageFitDefaults, languageFitEntries } from './causal-lm';
 import type { Weights } from './model';
 import { type TextInput, TextModel, type TextModelOptions, textModelEntries } from './text-model';

@@ -11,11 +11,13 @@ import { CodedItems, firstLisa, type SoftItems } from '../models/lisa-serving';
 import { lastRows, Transformer } from '../models/transformer';
 import { readAndDispose } from '../ops/read';
 import { toHost } from '../training/checkpoint';
-import type { RankingMetrics, Scorer } from '../training/ranking';
+import type { RankingMetrics } from '../training/ranking';
+import { byCounts, type Scorer, type Scores, withColdStart } from '../training/scorer';
 import { type Compressed, fingerprintOf, readCompressed, writeCompressed } from './lisa-export';
 import { decodeState, encodeState } from './lisa-user-state';
 import { weightsFromHost } from './model';
 import {
+  chooseFor,
   chooser,
   type EvaluateOptions,
   evaluate,
@@ -83,7 +85,10 @@ export class LISARecommender {
       this.blank = blank;
       this.widths = layers.map(({ settings }) => settings.books * settings.codewords);
     }
-    this.scorer = { itemCount: items.size, scores: (histories) => this.scores(histories) };
+    this.scorer = withColdStart(
+      { itemCount: items.size, open: (histories) => this.scores(histories) },
+      () => model.counts,
+    );
   }
 
   /** Freezes a SASRec or BERT4Rec whose first layer is LISA. The model is left as it is, and may be disposed. */
@@ -185,9 +190,10 @@ export class LISARecommender {
   async recommendFor(state: Uint8Array, options: SimilarOptions = {}): Promise<Recommendation[]> {
     const choose = chooser(this.items, 'recommendFor', options);
     const { events, values } = decodeState(state, this.fingerprint, this.stateSize());
-    if (events === 0) return choose(this.popularity());
-    const { dim } = this.body.config;
-    return choose(await this.coded.scores(() => tf.tensor(values.subarray(0, dim), [1, dim])));
+    const [{ dim }, itemCount] = [this.body.config, this.items.size];
+    const open = () => this.coded.scores(() => tf.tensor(values.subarray(0, dim), [1, dim]));
+    const scorer = events > 0 ? { itemCount, open } : byCounts(itemCount, this.model.counts);
+    return (await chooseFor(scorer, [new Int32Array()], true, choose))[0];
   }
 
   dispose(): void {
@@ -209,10 +215,6 @@ export class LISARecommender {
     return this.widths.reduce((a, b) => a + b, this.body.config.dim);
   }
 
-  private popularity(): Float32Array {
-    return this.model.counts ? Float32Array.from(this.model.counts) : new Float32Array(this.items.size);
-  }
-
   private withCache(compute: (cache?: DecodingCache) => tf.Tensor): tf.Tensor {
     const cache = this.blank?.fork([]);
     try {
@@ -222,20 +224,13 @@ export class LISARecommender {
     }
   }
 
-  private async scores(histories: readonly Int32Array[]): Promise<Float32Array> {
+  private scores(histories: readonly Int32Array[]): Promise<Scores> {
     this.requireAlive();
-    const { size } = this.items;
     const inputs = histories.map((history) =>
-      (this.causal && history.length > 0 ? history : Int32Array.from([...history, this.causal ? 0 : size])).subarray(
-        -this.body.config.maxLength,
-      ),
+      (this.causal ? history : Int32Array.from([...history, this.items.size])).subarray(-this.body.config.maxLength),
     );
-    const scores = await this.coded.scores(() =>
+    return this.coded.scores(() =>
       this.withCache((cache) => lastRows(this.body.forward(inputs, { table: this.coded, cache }))),
     );
-    histories.forEach((history, i) => {
-      if (history.length === 0) scores.set(this.popularity(), i * size);
-    });
-    return scores;
   }
 }

@@ -3,7 +3,8 @@ import type { Catalogue } from '../data/interactions/catalogue';
 import type { Interactions } from '../data/interactions/interactions';
 import type { SplitOptions } from '../data/interactions/split';
 import { parseOptions } from '../data/options';
-import type { RankingMetrics, Scorer } from '../training/ranking';
+import type { RankingMetrics } from '../training/ranking';
+import { byCounts, type Scorer } from '../training/scorer';
 import {
   countItems,
   type EvaluateOptions,
@@ -27,15 +28,7 @@ export class Popularity {
     this.split = parseOptions('Popularity', { split: v.optional(splitOption()) }, options).split;
     const { train } = splitFor(data?.items, data, this.split);
     this.items = data.items;
-    const counts = countItems(this.items.size, train);
-    this.scorer = {
-      itemCount: counts.length,
-      async scores(histories) {
-        const scores = new Float32Array(histories.length * counts.length);
-        for (let i = 0; i < histories.length; i++) scores.set(counts, i * counts.length);
-        return scores;
-      },
-    };
+    this.scorer = byCounts(this.items.size, countItems(this.items.size, train));
   }
 
   async recommend(history: readonly ItemId[], options: RecommendOptions = {}): Promise<Recommendation[]> {

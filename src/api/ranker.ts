@@ -5,7 +5,9 @@ import { Interactions } from '../data/interactions/interactions';
 import { type HeldOut, type Split, type SplitOptions, splitInteractions } from '../data/interactions/split';
 import { describe, flag, instance, integer, oneOf, parseOptions } from '../data/options';
 import { isRecord } from '../data/storage/storage';
-import { forEachScores, type RankingMetrics, rankingMetrics, type Scorer, topIndices } from '../training/ranking';
+import { RunningTop } from '../data/top';
+import { type RankingMetrics, rankingMetrics } from '../training/ranking';
+import { inBatches, type Scorer, strike, sweep } from '../training/scorer';
 
 /** Ids are text. A number stands for its decimal form. */
 export type ItemId = string | number;
@@ -99,30 +101,51 @@ export function countItems(size: number, sequences: readonly Int32Array[]): Floa
   return Float32Array.from(counts);
 }
 
-/** Returns a function from a row of scores, which it may change, to the best items that the lists permit. */
-export function chooser(
-  items: Catalogue,
-  where: string,
-  options: SimilarOptions,
-): (scores: Float32Array) => Recommendation[] {
+/** Takes one history's scores, which it may change, block by block in order. */
+interface Choice {
+  add(scores: Float32Array, start: number): void;
+  best(): Recommendation[];
+}
+
+/** Returns a function that starts a choice of the best items that the lists permit. */
+export function chooser(items: Catalogue, where: string, options: SimilarOptions): () => Choice {
   const { k, allow, deny = [] } = parseOptions(where, filterEntries, options);
   const known = (ids: Iterable<ItemId>) =>
     Array.from(ids, (id) => items.indexOf(String(id))).filter((index) => index >= 0);
   const denied = known(deny);
-  const allowed = allow && [...new Set(known(allow))].sort((a, b) => a - b);
-  return (scores) => {
-    for (const index of denied) scores[index] = -Infinity;
-    const best = allowed
-      ? topIndices(
-          Float32Array.from(allowed, (index) => scores[index]),
-          k,
-        ).map((i) => allowed[i])
-      : topIndices(scores, k);
-    return best.map((index) => {
-      const title = items.titleOf(index);
-      return { id: items.ids[index], score: scores[index], ...(title !== undefined && { title }) };
-    });
+  const allowed = allow && new Uint8Array(items.size);
+  if (allowed) for (const index of known(allow)) allowed[index] = 1;
+  return () => {
+    const top = new RunningTop(k);
+    return {
+      add(scores, start) {
+        strike(scores, start, denied);
+        if (allowed) for (let i = 0; i < scores.length; i++) if (!allowed[start + i]) scores[i] = -Infinity;
+        top.add(scores, start);
+      },
+      best: () =>
+        top.best().map(({ index, score }) => {
+          const title = items.titleOf(index);
+          return { id: items.ids[index], score, ...(title !== undefined && { title }) };
+        }),
+    };
   };
+}
+
+/** The best items for each history, given in the model's own numbering. */
+export async function chooseFor(
+  scorer: Scorer,
+  histories: readonly Int32Array[],
+  includeSeen: boolean,
+  choose: () => Choice,
+): Promise<Recommendation[][]> {
+  const results: Recommendation[][] = [];
+  await inBatches(scorer, histories, includeSeen, async (read, _, count) => {
+    const choices = Array.from({ length: count }, choose);
+    await sweep(read, scorer.itemCount, choices);
+    results.push(...choices.map((choice) => choice.best()));
+  });
+  return results;
 }
 
 /** A history in the model's own numbering. */
@@ -157,12 +180,7 @@ export async function recommend(
   if (!Array.isArray(histories))
     throw new Error(`recommendBatch: expected an array of histories, but got ${describe(histories)}.`);
   const indices = histories.map((history) => historyIndices('recommend', items, history, unknownItems));
-  const results: Recommendation[][] = [];
-  await forEachScores(scorer, indices, (scores, i) => {
-    if (!includeSeen) for (const item of indices[i]) scores[item] = -Infinity;
-    results.push(choose(scores));
-  });
-  return results;
+  return chooseFor(scorer, indices, includeSeen, choose);
 }
 
 export async function evaluate(

@@ -6,13 +6,14 @@ import type { Interactions } from '../data/interactions/interactions';
 import type { SplitOptions } from '../data/interactions/split';
 import { between, describe, flag, instance, integer, oneOf } from '../data/options';
 import { type Family, resolveConfig, type TransformerOptions } from '../models/config';
-import { SequentialRecommender } from '../models/sequential-recommender';
+import { SequentialRecommender, scoreBlock } from '../models/sequential-recommender';
 import { linear } from '../ops/feed-forward';
 import { readAndDispose } from '../ops/read';
 import { type ItemLossName, itemLossNames } from '../training/objectives/item-losses';
 import { type NextItemSettings, nextItemLoss } from '../training/objectives/next-item';
 import type { FitOptions, FitReport } from '../training/options';
-import { type RankingMetrics, rankingMetrics, type Scorer } from '../training/ranking';
+import { type RankingMetrics, rankingMetrics } from '../training/ranking';
+import { type Scorer, type Scores, withColdStart } from '../training/scorer';
 import { Model, type Weights } from './model';
 import {
   chooser,
@@ -40,6 +41,11 @@ export interface RecommenderFitOptions extends FitOptions {
   negatives?: number;
   /** gBCE's t, from 0 (plain binary loss) to 1 (fully calibrated). Default 0.75. */
   calibration?: number;
+  /**
+   * With a sampled loss, updates only the embeddings that a step reads, so that its cost does not depend on the size of
+   * the catalogue. The other rows get no momentum or weight decay in that step. Default: from 50,000 items on.
+   */
+  sparseUpdates?: boolean;
   /** What is held out. Validation NDCG@10, by full ranking, drives early stopping. Default leave-one-out. */
   split?: SplitOptions;
   /** Which stretch of a history longer than `maxLength` an epoch trains on. Default 'latest'. */
@@ -55,6 +61,9 @@ export interface BERT4RecFitOptions extends RecommenderFitOptions {
   lastItemRate?: number;
 }
 
+/** From about here on, updating every embedding costs as much as the rest of a step. */
+const manyItems = 50_000;
+
 const modelEntries = {
   items: instance<Catalogue | readonly string[]>(
     (value) => value instanceof Catalogue || Array.isArray(value),
@@ -66,6 +75,7 @@ export const recommenderFitEntries = {
   loss: v.optional(oneOf(itemLossNames), 'cross-entropy'),
   negatives: v.optional(integer()),
   calibration: v.optional(between(0, 1), 0.75),
+  sparseUpdates: v.optional(flag()),
   split: v.optional(splitOption(), { type: 'leave-one-out' }),
   crop: v.optional(oneOf(['latest', 'random']), 'latest'),
   includeSeen: v.optional(flag(), false),
@@ -84,7 +94,8 @@ export abstract class Recommender<Options extends RecommenderFitOptions = Recomm
   /** @internal */
   readonly network: SequentialRecommender;
   private usage: v.InferOutput<typeof usageSchema> = {};
-  private readonly scorer: Scorer;
+  /** @internal */
+  readonly scorer: Scorer;
 
   /** @internal */
   protected constructor(
@@ -100,7 +111,10 @@ export abstract class Recommender<Options extends RecommenderFitOptions = Recomm
     this.network = this.build(
       (parameters) => new SequentialRecommender(parameters, config, this.items.size, family.causal),
     );
-    this.scorer = { itemCount: this.items.size, scores: (histories) => this.scores(histories) };
+    this.scorer = withColdStart(
+      { itemCount: this.items.size, open: (histories) => this.scores(histories) },
+      () => this.usage.counts,
+    );
   }
 
   /** Trains on the training part of the split, and by default ends with the weights that validated best. */
@@ -113,6 +127,7 @@ export abstract class Recommender<Options extends RecommenderFitOptions = Recomm
           `${this.kind}.fit: "negatives" has no meaning for cross-entropy, which uses all items. Choose a sampled loss.`,
         );
       }
+      const sparse = this.updatesSparsely(settings);
       const split = splitFor(this.items, data, settings.split);
       const unknown = data.items.ids.find((id) => this.items.indexOf(id) < 0);
       if (unknown !== undefined)
@@ -140,12 +155,13 @@ export abstract class Recommender<Options extends RecommenderFitOptions = Recomm
         start: () => {
           this.usage = { counts: [...countItems(this.items.size, split.train)], split: settings.split };
         },
-        loss: (users, random) =>
+        loss: (users, random, read) =>
           nextItemLoss(
             this.network,
             Array.from(users, (user) => sequences[user]),
             settings satisfies NextItemSettings,
             random,
+            sparse ? read : undefined,
           ),
         validate: split.validation.length > 0 ? validate : undefined,
       };
@@ -181,7 +197,9 @@ export abstract class Recommender<Options extends RecommenderFitOptions = Recomm
       }),
     );
     cosines[index] = -Infinity;
-    return choose(cosines);
+    const choice = choose();
+    choice.add(cosines, 0);
+    return choice.best();
   }
 
   /** Ranks each user's held-out item. A target that the model does not know counts as a miss. */
@@ -232,15 +250,20 @@ export abstract class Recommender<Options extends RecommenderFitOptions = Recomm
     return { 'items.json': { ...this.items.toJSON(), ...this.usage } };
   }
 
-  private async scores(histories: readonly Int32Array[]): Promise<Float32Array> {
-    const scores = await readAndDispose(
-      this.network.scores(histories.map((history) => (history.length > 0 ? history : Int32Array.of(0)))),
-    );
-    const { size } = this.items;
-    histories.forEach((history, i) => {
-      if (history.length === 0) scores.set(this.usage.counts ?? new Float32Array(size), i * size);
-    });
-    return scores;
+  private scores(histories: readonly Int32Array[]): Scores {
+    const factors = this.network.factors(histories);
+    return {
+      block: (start, count) => scoreBlock(factors.states, factors.vectors, start, count),
+      dispose: () => tf.dispose(factors),
+    };
+  }
+
+  private updatesSparsely({ loss, sparseUpdates }: Pick<RecommenderFitOptions, 'loss' | 'sparseUpdates'>): boolean {
+    const obstacle =
+      (loss === 'cross-entropy' && "cross-entropy reads every item at every step. Choose loss: 'sampled-softmax'") ||
+      (this.network.body.blocks[0].attention.tokenTable && 'this attention quantises every item at every step');
+    if (sparseUpdates && obstacle) throw new Error(`${this.kind}.fit: "sparseUpdates" cannot work: ${obstacle}.`);
+    return sparseUpdates ?? (!obstacle && this.items.size >= manyItems);
   }
 }
 

@@ -19,10 +19,11 @@ export function withoutGradient<T>(compute: () => T): T {
  *
  * `tf.grads` keeps every activation and every intermediate gradient until it ends. This frees each as soon as it has
  * been used, which about halves peak memory and lets the backward pass reuse buffers that are still in cache.
+ * @param given The sources, or a function that lists them once the loss has run.
  */
 export function valueAndGradients(
   loss: () => tf.Scalar,
-  sources: readonly tf.Tensor[],
+  given: readonly tf.Tensor[] | (() => readonly tf.Tensor[]),
 ): { value: tf.Scalar; gradients: (tf.Tensor | undefined)[] } {
   const { state } = tf.engine();
   const outer = { activeTape: state.activeTape, gradientDepth: state.gradientDepth, kernelDepth: state.kernelDepth };
@@ -32,6 +33,7 @@ export function valueAndGradients(
       Object.assign(state, { activeTape: tape, gradientDepth: 1, kernelDepth: 0 });
       const value = tf.tidy(loss);
       state.gradientDepth = 0;
+      const sources = typeof given === 'function' ? given() : given;
       const gradients = backpropagate(tape, value, sources);
       return { value, gradients: sources.map((source) => gradients.get(source.id)) };
     });

@@ -6,6 +6,7 @@ import { linear } from '../ops/feed-forward';
 import type { Codes } from '../ops/lisa';
 import { readAndDispose } from '../ops/read';
 import { gatherRows } from '../ops/rows';
+import { scoreBlock } from './sequential-recommender';
 import type { Transformer } from './transformer';
 
 /** What Soft needs beside its codes. It is as large as the embeddings, which is why Soft is not compressed. */
@@ -66,22 +67,29 @@ export class CodedItems implements CodedTable {
     return this.softTargets?.clone() ?? this.vectors(this.targetBooks, this.targetCodes, ids);
   }
 
-  /** [states · items]. A state meets each codeword once, and an item's score is the sum over its codes. */
-  async scores(states: () => tf.Tensor): Promise<Float32Array> {
-    const { itemCount, softTargets, targetBooks, targetCodes: codes } = this;
-    const [books, codewords] = targetBooks.shape;
-    const products = await readAndDispose(tf.tidy(() => linear(states(), softTargets ?? this.flat(targetBooks))));
-    if (softTargets) return products;
-    const count = products.length / (books * codewords);
-    const scores = new Float32Array(count * itemCount);
-    for (let row = 0; row < count; row++) {
-      for (let item = 0; item < itemCount; item++) {
-        let sum = 0;
-        for (let b = 0; b < books; b++) sum += products[(row * books + b) * codewords + codes[item * books + b]];
-        scores[row * itemCount + item] = sum;
-      }
+  /** The states' scores, a block of items at a time. A state meets each codeword once, and an item sums its codes'. */
+  async scores(compute: () => tf.Tensor) {
+    const { softTargets, targetBooks, targetCodes: codes } = this;
+    if (softTargets) {
+      const states = tf.tidy(compute);
+      const block = (start: number, count: number) => scoreBlock(states, softTargets, start, count);
+      return { block, dispose: () => states.dispose() };
     }
-    return scores;
+    const [books, codewords] = targetBooks.shape;
+    const products = await readAndDispose(tf.tidy(() => linear(compute(), this.flat(targetBooks))));
+    const rows = products.length / (books * codewords);
+    const block = (start: number, count: number) => {
+      const scores = new Float32Array(rows * count);
+      for (let row = 0; row < rows; row++) {
+        for (let item = start; item < start + count; item++) {
+          let sum = 0;
+          for (let b = 0; b < books; b++) sum += products[(row * books + b) * codewords + codes[item * books + b]];
+          scores[row * count + item - start] = sum;
+        }
+      }
+      return scores;
+    };
+    return { block };
   }
 
   dispose(): void {

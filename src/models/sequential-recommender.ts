@@ -8,6 +8,7 @@
 import * as tf from '@tensorflow/tfjs';
 import type { Parameters } from '../layers/parameters';
 import { linear } from '../ops/feed-forward';
+import { readAndDispose } from '../ops/read';
 import type { TransformerConfig } from './config';
 import { lastRows, Transformer } from './transformer';
 
@@ -32,8 +33,11 @@ export class SequentialRecommender {
     return this.causal ? vectors : tf.slice(vectors, 0, this.itemCount);
   }
 
-  /** [histories, items]: each item's score as the next one. No history may be empty. */
-  scores(histories: readonly Int32Array[]): tf.Tensor2D {
+  /**
+   * An item's score as the next one is its vector's product with the history's state. No history may be empty.
+   * @returns `states` [histories, dim], and `vectors`, whose first rows are the items'.
+   */
+  factors(histories: readonly Int32Array[]): { states: tf.Tensor2D; vectors: tf.Tensor } {
     const { maxLength } = this.body.config;
     const inputs = histories.map((history) =>
       (this.causal ? history : Int32Array.from([...history.subarray(-maxLength), this.maskToken])).subarray(-maxLength),
@@ -41,7 +45,14 @@ export class SequentialRecommender {
     return tf.tidy(() => {
       const table = this.body.tokenTable();
       const focus = (history: number, index: number) => index === inputs[history].length - 1;
-      return linear(lastRows(this.body.forward(inputs, { table, focus })), this.itemVectors(table));
+      const states = lastRows(this.body.forward(inputs, { table, focus }));
+      return { states, vectors: table?.targets() ?? tf.clone(this.body.tokens) };
     });
   }
+}
+
+/** [states · count]: the scores of the items from `start` on. */
+export function scoreBlock(states: tf.Tensor, vectors: tf.Tensor, start: number, count: number): Promise<Float32Array> {
+  const whole = count === vectors.shape[0];
+  return readAndDispose(tf.tidy(() => linear(states, whole ? vectors : tf.slice(vectors, start, count))));
 }

@@ -1,6 +1,6 @@
 /** Ops that pick rows by int32 index. An index of -1 stands for a row of zeros. */
 import * as tf from '@tensorflow/tfjs';
-import { GatherDot, GatherRows, ScatterRows, WriteSlots } from '../kernels/definitions/rows';
+import { GatherDot, GatherRows, ScatterRows, WriteRows, WriteSlots } from '../kernels/definitions/rows';
 import { Shapes } from './check';
 
 /** Rows `ids` of table [size, dim]. */
@@ -35,4 +35,13 @@ export function writeSlots(store: tf.Tensor, x: tf.Tensor, at: number): tf.Tenso
   const written = WriteSlots.run({ store, x }, { at });
   store.dispose();
   return written as tf.Tensor4D;
+}
+
+/** `store` with row ids[i] replaced by x[i]. No id may repeat. It may write in place: let the result replace `store`. */
+export function writeRows(store: tf.Tensor, x: tf.Tensor, ids: tf.Tensor): tf.Tensor2D {
+  new Shapes('writeRows')
+    .check('store', store, ['size', 'dim'])
+    .check('x', x, ['rows', 'dim'])
+    .check('ids', ids, ['rows'], 'int32');
+  return WriteRows.run({ store, x, ids }, {}) as tf.Tensor2D;
 }

@@ -1,6 +1,7 @@
 import type * as tf from '@tensorflow/tfjs';
 import type { Random } from '../data/random';
 import type { Metrics } from './options';
+import type { RowReader } from './touched-rows';
 
 export interface BatchLoss {
   /** The loss summed over targets, so that batches of different sizes combine exactly. */
@@ -17,8 +18,11 @@ export interface Objective {
   readonly fingerprint: string;
   /** Called once nothing can refuse the run any more, before anything is trained or saved. */
   start?(): void;
-  /** The loss of these examples. All randomness must come from `random`. */
-  loss(examples: Int32Array, random: Random): BatchLoss;
+  /**
+   * The loss of these examples. All randomness must come from `random`.
+   * @param read A way to read a table that gives it a sparse gradient.
+   */
+  loss(examples: Int32Array, random: Random, read: RowReader): BatchLoss;
   /** A higher score is better. */
   validate?(): Promise<{ score: number; metrics: Metrics }>;
 }

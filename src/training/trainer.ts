@@ -1,10 +1,10 @@
 /** The training loop. */
 import * as tf from '@tensorflow/tfjs';
 import { deriveSeed, Random } from '../data/random';
-import { valueAndGradients } from '../kernels/autodiff';
 import type { Parameters } from '../layers/parameters';
 import { readAndDispose } from '../ops/read';
 import { type Description, prepareFolder, toHost, writeCheckpoint } from './checkpoint';
+import { Gradients } from './gradients';
 import type { Objective } from './objective';
 import { learningRateAt, Optimizer } from './optimizer';
 import type { EpochReport, FitReport, FitSettings, StepReport } from './options';
@@ -111,21 +111,16 @@ class Trainer {
 
     let count = 0;
     const figures = tf.tidy(() => {
-      const gradients: Weights = new Map();
+      const gradients = new Gradients(this.variables);
       let total = tf.scalar(0);
       for (let start = 0; start < examples.length; start += settings.batchSize) {
         const random = new Random(deriveSeed(settings.seed, 'batch', step, start));
-        const batch = valueAndGradients(() => {
-          const loss = this.objective.loss(examples.subarray(start, start + settings.batchSize), random);
+        const sum = gradients.add((read) => {
+          const loss = this.objective.loss(examples.subarray(start, start + settings.batchSize), random, read);
           count += loss.count;
           return loss.sum;
-        }, [...this.variables.values()]);
-        total = tf.add(total, batch.value);
-        for (const [i, name] of [...this.variables.keys()].entries()) {
-          const [earlier, gradient] = [gradients.get(name), batch.gradients[i]];
-          if (gradient) gradients.set(name, earlier ? tf.add(earlier, gradient) : gradient);
-          if (gradient && earlier) tf.dispose([earlier, gradient]);
-        }
+        });
+        total = tf.add(total, sum);
       }
       return tf.stack([total, this.optimizer.update(gradients, total, count, step, learningRate)]);
     });

@@ -2,7 +2,7 @@ import * as tf from '@tensorflow/tfjs';
 import { expect, it } from 'vitest';
 import { Random } from '../../src/data/random';
 import { Layout } from '../../src/layers/layout';
-import { gatherDot, gatherRows, scatterRows, writeSlots } from '../../src/ops/rows';
+import { gatherDot, gatherRows, scatterRows, writeRows, writeSlots } from '../../src/ops/rows';
 import { describeBackends } from '../support/backends';
 import { expectClose, expectMatchesReference, randomTensor, read } from '../support/reference';
 
@@ -89,6 +89,15 @@ describeBackends(
       expectClose(await read(writeSlots(once, x, at)), expected.flat(3), 0);
       expectClose(await read(shared), before.flat(3), 0);
       expect(() => writeSlots(tf.zeros([2, 3, 40, 5]), x, 38)).toThrow(/3 slots from 38 on do not fit in 40/);
+    });
+
+    it('writes rows, and never changes a tensor that shares the store', async () => {
+      const store = tf.add(randomTensor([9, 19], 1), 0);
+      const [shared, x, ids] = [tf.clone(store), randomTensor([3, 19], 2), tf.tensor1d([8, -1, 0], 'int32')];
+      const [before, added] = [await store.array(), await x.array()];
+      const once = writeRows(store, x, ids);
+      expectClose(await once.data(), before.with(8, added[0]).with(0, added[2]).flat(), 0);
+      expectClose(await read(shared), before.flat(), 0);
     });
 
     it('lets a stock gather be differentiated', async () => {

@@ -2,10 +2,13 @@ import * as tf from '@tensorflow/tfjs';
 import { describe, expect, it, vi } from 'vitest';
 import { BERT4Rec, SASRec } from '../../src';
 import { Random } from '../../src/data/random';
+import { topIndices } from '../../src/data/top';
 import { itemLoss } from '../../src/training/objectives/item-losses';
 import { nextItemLoss } from '../../src/training/objectives/next-item';
 import { maskedTokens, nextTokenWindows } from '../../src/training/objectives/tokens';
-import { rankingMetrics, topIndices } from '../../src/training/ranking';
+import { rankingMetrics } from '../../src/training/ranking';
+import { byCounts } from '../../src/training/scorer';
+import { wholeTable } from '../../src/training/touched-rows';
 import { checkTensors, own } from '../api/support';
 import { expectMatchesReference } from '../support/reference';
 
@@ -33,7 +36,17 @@ describe('item losses', () => {
     expectMatchesReference(JSON.stringify(settings), {
       shapes: { states: [targets.length, dim], items: [size, dim] },
       run: (tensors) => [
-        itemLoss({ ...tensors, targets, historyOf: (row) => histories[row], random: drawing(draws) }, settings),
+        itemLoss(
+          {
+            ...tensors,
+            itemCount: size,
+            read: wholeTable,
+            targets,
+            historyOf: (row) => histories[row],
+            random: drawing(draws),
+          },
+          settings,
+        ),
       ],
       reference: ({ states, items }) => {
         const scoreOf = (row) => (item) => sum(range(dim).map((d) => states[row * dim + d] * items[item * dim + d]));
@@ -79,7 +92,12 @@ describe('item losses', () => {
     const [loss] = tf.tidy(() => {
       const batch = { states: tf.zeros([1, 2]), items: tf.zeros([2, 2]), targets: Int32Array.of(1) };
       const rest = { historyOf: () => Int32Array.of(0, 1), random: new Random(0) };
-      return [...itemLoss({ ...batch, ...rest }, { loss: 'binary' }).dataSync()];
+      return [
+        ...itemLoss(
+          { ...batch, ...rest, itemCount: batch.items.shape[0], read: wholeTable },
+          { loss: 'binary' },
+        ).dataSync(),
+      ];
     });
     expect(loss).toBeCloseTo(2 * Math.LN2, 6);
   });
@@ -138,14 +156,10 @@ describe('training examples', () => {
 });
 
 describe('ranking metrics', () => {
-  const scorer = (scores) => ({
-    itemCount: scores.length,
-    scores: async (histories) => Float32Array.from(histories.flatMap(() => scores)),
-  });
   const cases = (...pairs) =>
     pairs.map(([history, target], user) => ({ user, history: Int32Array.from(history), target }));
   const measure = (scores, held, protocol = {}) =>
-    rankingMetrics(scorer(scores), held, { k: 2, includeSeen: false, seed: 0, ...protocol }, 'split');
+    rankingMetrics(byCounts(scores.length, scores), held, { k: 2, includeSeen: false, seed: 0, ...protocol }, 'split');
   const falling = [6, 5, 4, 3, 2, 1];
 
   it('match values worked out by hand', async () => {

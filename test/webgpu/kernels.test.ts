@@ -102,7 +102,8 @@ describeWebgpu('kernels', () => {
     const value = tf.variable(tf.tensor([1, 2]));
     const settings = { beta1: 0.9, beta2: 0.99, epsilon: 1e-8, weightDecay: 0, clipNorm: 1 };
     const optimizer = new Optimizer(new Map([['w', value]]), settings);
-    const step = (gradient) => optimizer.update(new Map([['w', tf.tensor(gradient)]]), tf.scalar(1), 1, 1, 0.5);
+    const step = (gradient) =>
+      optimizer.update({ dense: new Map([['w', tf.tensor(gradient)]]), sparse: new Map() }, tf.scalar(1), 1, 1, 0.5);
     step([bad, 1]);
     expectClose(await value.data(), [1, 2], 0);
     step([1, -1]);

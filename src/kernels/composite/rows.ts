@@ -6,6 +6,7 @@ import {
   MergeHeads,
   ScatterRows,
   SplitHeads,
+  WriteRows,
   WriteSlots,
 } from '../definitions/rows';
 import { composite, overTiles, tileRows } from './register';
@@ -79,4 +80,10 @@ composite(WriteSlots, ({ store, x }, { at }) => {
   const kept = (start: number, end: number) =>
     end > start ? [tf.slice(store, [0, 0, start], [-1, -1, end - start])] : [];
   return tf.concat([...kept(0, at), x, ...kept(at + length, capacity)], 2);
+});
+
+composite(WriteRows, ({ store, x, ids }) => {
+  const [size] = store.shape;
+  const kept = tf.sub(1, scatter(tf.ones([ids.size, 1]), ids, size));
+  return tf.add(tf.mul(store, kept), scatter(x, ids, size));
 });

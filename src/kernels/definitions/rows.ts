@@ -54,3 +54,6 @@ export const MergeHeads: Kernel<HeadsInputs, HeadsAttrs, tf.Tensor> = defineKern
  * The caller gives `store` up: when nothing else holds its memory, a backend may write in place.
  */
 export const WriteSlots = defineKernel<{ store: tf.Tensor; x: tf.Tensor }, { at: number }>('WriteSlots');
+
+/** store [size, dim] with row ids[i] replaced by x[i]. No id may repeat. The caller gives `store` up, as above. */
+export const WriteRows = defineKernel<{ store: tf.Tensor; x: tf.Tensor; ids: tf.Tensor }, NoAttrs>('WriteRows');

@@ -6,6 +6,7 @@ import {
   MergeHeads,
   ScatterRows,
   SplitHeads,
+  WriteRows,
   WriteSlots,
 } from '../definitions/rows';
 import { dots } from './dots';
@@ -122,6 +123,23 @@ webgpu(WriteSlots, ({ store, x }, { at }, gpu) => {
     ints: { piece: length * dim, stride: capacity * dim, offset: at * dim },
     threads: x.size,
     code: 'fn main(i: i32) { out[i / u.piece * u.stride + u.offset + i % u.piece] = x[i]; }',
+  });
+  return out;
+});
+
+webgpu(WriteRows, ({ store, x, ids }, _, gpu) => {
+  const [size, dim] = store.shape;
+  const out = gpu.reuse(store);
+  gpu.run({
+    name: 'writeRows',
+    read: { x, ids },
+    write: { out },
+    ints: { size, dim },
+    threads: x.size,
+    code: `fn main(i: i32) {
+      let id = ids[i / u.dim];
+      if (id >= 0 && id < u.size) { out[id * u.dim + i % u.dim] = x[i]; }
+    }`,
   });
   return out;
 });

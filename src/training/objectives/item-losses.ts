@@ -3,6 +3,7 @@ import * as tf from '@tensorflow/tfjs';
 import type { Random } from '../../data/random';
 import { linearCrossEntropy } from '../../ops/cross-entropy';
 import { gatherDot, gatherRows } from '../../ops/rows';
+import type { RowReader } from '../touched-rows';
 
 export const itemLossNames = ['cross-entropy', 'sampled-softmax', 'gbce', 'binary'] as const;
 export type ItemLossName = (typeof itemLossNames)[number];
@@ -17,8 +18,11 @@ export interface ItemLossSettings {
 export interface ItemBatch {
   /** [rows, dim] */
   states: tf.Tensor2D;
-  /** [items, dim] */
+  /** [items, dim]. The sampled losses allow further rows. */
   items: tf.Tensor;
+  itemCount: number;
+  /** How the sampled losses read `items`. */
+  read: RowReader;
   targets: Int32Array;
   /** All the training items of the user behind a row. */
   historyOf(row: number): Int32Array;
@@ -36,20 +40,21 @@ export function itemLoss(batch: ItemBatch, { loss, negatives, calibration }: Ite
   if (loss === 'binary') return binary(batch, count, 1, true);
   // Petrov and Macdonald, "gSASRec" (2023): raising the positive's probability to the power β undoes the
   // overconfidence that comes from sampling only a share α of the negatives.
-  const alpha = Math.min(1, count / (batch.items.shape[0] - 1));
+  const alpha = Math.min(1, count / (batch.itemCount - 1));
   return tf.div(binary(batch, count, alpha * (calibration * (1 - 1 / alpha) + 1 / alpha), false), count + 1);
 }
 
 /** Softmax over the target and negatives that the batch shares. They are uniform, so they need no correction. */
-function sampledSoftmax({ states, items, targets, random }: ItemBatch, count: number): tf.Scalar {
-  const sampled = random.distinct(count, items.shape[0]);
+function sampledSoftmax({ states, items, itemCount, read, targets, random }: ItemBatch, count: number): tf.Scalar {
+  const sampled = random.distinct(count, itemCount);
   const column = new Map(Array.from(sampled, (item, i) => [item, i]));
-  const own = tf.reshape(gatherDot(states, items, tf.tensor2d(targets, [targets.length, 1], 'int32')), [-1]);
+  const [wanted, others] = [read(items, targets), read(items, sampled)];
+  const own = tf.reshape(gatherDot(states, wanted.table, tf.tensor2d(wanted.ids, [targets.length, 1], 'int32')), [-1]);
   const clashes = tf.tensor1d(
     targets.map((item) => column.get(item) ?? -1),
     'int32',
   );
-  return linearCrossEntropy({ x: states, weight: gatherRows(items, sampled), targets: clashes, own }).sum;
+  return linearCrossEntropy({ x: states, weight: gatherRows(others.table, others.ids), targets: clashes, own }).sum;
 }
 
 /**
@@ -57,12 +62,11 @@ function sampledSoftmax({ states, items, targets, random }: ItemBatch, count: nu
  * @param unseen Whether negatives avoid all of the user's items, as in SASRec, or only the target.
  */
 function binary(
-  { states, items, targets, historyOf, random }: ItemBatch,
+  { states, items, itemCount: size, read, targets, historyOf, random }: ItemBatch,
   count: number,
   beta: number,
   unseen: boolean,
 ): tf.Scalar {
-  const [size] = items.shape;
   const ids = new Int32Array(targets.length * (count + 1));
   let history: Int32Array | undefined;
   let seen = new Set<number>();
@@ -81,7 +85,8 @@ function binary(
   });
   // A model that knows nothing does best with the logit log(β / count) everywhere. Left to learn that offset, it pushes
   // all embeddings one way, which drowns what tells items apart at the input and stalls training at popularity.
-  const scores = gatherDot(states, items, tf.tensor2d(ids, [targets.length, count + 1], 'int32'));
+  const picked = read(items, ids);
+  const scores = gatherDot(states, picked.table, tf.tensor2d(picked.ids, [targets.length, count + 1], 'int32'));
   const logits = tf.add(scores, Math.log(beta / count));
   const perColumn = (first: number) => tf.tensor1d(new Float32Array(count + 1).fill(1).fill(first, 0, 1));
   return tf.sum(tf.mul(tf.softplus(tf.mul(logits, perColumn(-1))), perColumn(beta)));

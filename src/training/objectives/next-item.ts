@@ -2,7 +2,9 @@
 import * as tf from '@tensorflow/tfjs';
 import type { Random } from '../../data/random';
 import type { SequentialRecommender } from '../../models/sequential-recommender';
+import { gatherRows } from '../../ops/rows';
 import type { BatchLoss } from '../objective';
+import { type RowReader, wholeTable } from '../touched-rows';
 import { type ItemLossSettings, itemLoss } from './item-losses';
 import { type Example, statesWithTargets } from './tokens';
 
@@ -33,12 +35,16 @@ function masked(
   return { input: items.map((item, i) => (targets[i] < 0 ? item : maskToken)), targets };
 }
 
-/** Every sequence must have at least two items. */
+/**
+ * Every sequence must have at least two items.
+ * @param sparse Reads the embeddings, if they are to get a sparse gradient.
+ */
 export function nextItemLoss(
   network: SequentialRecommender,
   sequences: Int32Array[],
   settings: NextItemSettings,
   random: Random,
+  sparse?: RowReader,
 ): BatchLoss {
   const { maxLength } = network.body.config;
   const examples = sequences.map((sequence): Example => {
@@ -49,10 +55,17 @@ export function nextItemLoss(
   });
   const penalties: tf.Scalar[] = [];
   const table = network.body.tokenTable();
-  const { states, targets, owners } = statesWithTargets(network.body, examples, { random, penalties, table });
+  const read = sparse ?? wholeTable;
+  const lookUp = (tokens: tf.Tensor, ids: Int32Array) => {
+    const some = read(tokens, ids);
+    return gatherRows(some.table, some.ids);
+  };
+  const { states, targets, owners } = statesWithTargets(network.body, examples, { random, penalties, table, lookUp });
   const batch = {
     states,
-    items: network.itemVectors(table),
+    items: sparse ? network.body.tokens : network.itemVectors(table),
+    itemCount: network.itemCount,
+    read,
     targets,
     historyOf: (row: number) => sequences[owners[row]],
     random,

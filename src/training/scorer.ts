@@ -1,0 +1,107 @@
+/** Scoring a catalogue of any size in bounded memory: a batch of histories against a block of items at a time. */
+
+/** Anything that can say how likely each item is to come next. */
+export interface Scorer {
+  readonly itemCount: number;
+  /** Does the work that all items share, such as running the network. */
+  open(histories: readonly Int32Array[]): Scores | Promise<Scores>;
+}
+
+export interface Scores {
+  /** [histories · count], for the items from `start` on. The caller may change it. */
+  block(start: number, count: number): Float32Array | Promise<Float32Array>;
+  dispose?(): void;
+}
+
+/** The scores of each history of a batch, for the block of items that begins at `start`. */
+export type BlockReader = (start: number) => Promise<Float32Array[]>;
+
+/** Tests shrink these, so that small cases cover the joins. */
+export const blocking = { histories: 128, items: 16384 };
+
+/** Where the block that holds this item begins. */
+export const blockOf = (item: number) => Math.max(0, item - (item % blocking.items));
+
+/** Calls `use` for each batch of histories. Unless `includeSeen`, a history's own items score -Infinity. */
+export async function inBatches(
+  scorer: Scorer,
+  histories: readonly Int32Array[],
+  includeSeen: boolean,
+  use: (read: BlockReader, first: number, count: number) => Promise<void>,
+): Promise<void> {
+  for (let first = 0; first < histories.length; first += blocking.histories) {
+    const batch = histories.slice(first, first + blocking.histories);
+    const scores = await scorer.open(batch);
+    let latest: { start: number; rows: Float32Array[] } | undefined;
+    const read = async (start: number) => {
+      if (latest?.start === start) return latest.rows;
+      const count = Math.min(blocking.items, scorer.itemCount - start);
+      const block = await scores.block(start, count);
+      const rows = batch.map((history, i) => {
+        const row = block.subarray(i * count, (i + 1) * count);
+        if (!includeSeen) strike(row, start, history);
+        return row;
+      });
+      latest = { start, rows };
+      return rows;
+    };
+    try {
+      await use(read, first, batch.length);
+    } finally {
+      scores.dispose?.();
+    }
+  }
+}
+
+/** Gives -Infinity to those of `items` that are in this block. */
+export function strike(scores: Float32Array, start: number, items: Iterable<number>): void {
+  for (const item of items) if (item >= start && item < start + scores.length) scores[item - start] = -Infinity;
+}
+
+/** Shows every block, in order, to the listener of each history. */
+export async function sweep(
+  read: BlockReader,
+  itemCount: number,
+  listeners: readonly { add(scores: Float32Array, start: number): void }[],
+): Promise<void> {
+  for (let start = 0; start < itemCount; start += blocking.items) {
+    const rows = await read(start);
+    for (const [i, listener] of listeners.entries()) listener.add(rows[i], start);
+  }
+}
+
+/** Scores every item by its count, or all alike without counts. */
+export function byCounts(itemCount: number, counts?: ArrayLike<number>): Scorer {
+  return {
+    itemCount,
+    open: (histories) => ({
+      block(start, count) {
+        const scores = new Float32Array(histories.length * count);
+        if (counts) for (let i = 0; i < count; i++) scores[i] = counts[start + i];
+        for (let row = 1; row < histories.length; row++) scores.copyWithin(row * count, 0, count);
+        return scores;
+      },
+    }),
+  };
+}
+
+/** Lets `scorer` assume that no history is empty: an empty one gets the items' counts. */
+export function withColdStart(scorer: Scorer, counts: () => ArrayLike<number> | undefined): Scorer {
+  const { itemCount } = scorer;
+  return {
+    itemCount,
+    async open(histories) {
+      const scores = await scorer.open(histories.map((history) => (history.length > 0 ? history : Int32Array.of(0))));
+      const popular = await byCounts(itemCount, counts()).open([new Int32Array()]);
+      return {
+        async block(start, count) {
+          const block = await scores.block(start, count);
+          for (const [row, history] of histories.entries())
+            if (history.length === 0) block.set(await popular.block(start, count), row * count);
+          return block;
+        },
+        dispose: () => scores.dispose?.(),
+      };
+    },
+  };
+}
