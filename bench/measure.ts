@@ -43,6 +43,16 @@ export function timeRuns(step: () => unknown, { warmUp, runs }: Repeats): number
   return laps.seconds.slice(warmUp);
 }
 
+/** Times a call that resolves when its work is done. */
+export async function awaitCalls(call: () => Promise<unknown>, { warmUp, runs }: Repeats): Promise<number[]> {
+  const laps = new Laps();
+  for (let run = 0; run < warmUp + runs; run++) {
+    await call();
+    laps.mark();
+  }
+  return laps.seconds.slice(warmUp);
+}
+
 /** The times between events, for loops that the library drives. */
 export class Laps {
   readonly seconds: number[] = [];

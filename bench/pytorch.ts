@@ -22,7 +22,7 @@ export interface Peer {
   threads: number;
 }
 
-const python = process.env.LONGSPAN_PYTHON || '/usr/bin/python3';
+export const python = process.env.LONGSPAN_PYTHON || '/usr/bin/python3';
 
 /** OpenBLAS misjudges CPUs newer than itself, and an inherited setting may hold it to an old kernel. */
 const kernelChoices: Settings[] = [

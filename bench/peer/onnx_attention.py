@@ -1,0 +1,20 @@
+"""Writes, to standard output, an ONNX graph of one node: onnxruntime's fused MultiHeadAttention."""
+import sys
+
+from onnx import TensorProto, helper
+
+batch, heads, length, dim, causal = map(int, sys.argv[1:])
+
+
+def tensor(name, *shape):
+    return helper.make_tensor_value_info(name, TensorProto.FLOAT, shape)
+
+
+# Keys and values may come split into heads, which spares the operator two transposes. Queries may not.
+node = helper.make_node(
+    "MultiHeadAttention", ["q", "k", "v"], ["out"], domain="com.microsoft", num_heads=heads, unidirectional=causal
+)
+inputs = [tensor("q", batch, length, heads * dim), *(tensor(name, batch, heads, length, dim) for name in "kv")]
+graph = helper.make_graph([node], "attention", inputs, [tensor("out", batch, length, heads * dim)])
+opsets = [helper.make_opsetid("", 17), helper.make_opsetid("com.microsoft", 1)]
+sys.stdout.buffer.write(helper.make_model(graph, opset_imports=opsets).SerializeToString())
