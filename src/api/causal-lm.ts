@@ -13,11 +13,15 @@ import {
 } from '../data/options';
 import { isRecord } from '../data/storage/storage';
 import type { Task, TokenExample } from '../data/tasks';
+import type { StreamDecoder } from '../data/tokenizers/tokenizer';
 import { type ContextConfig, type ContextName, contextPolicy } from '../inference/contexts';
-import { generateTokens, type StopReason } from '../inference/generate';
+import { type GenerationEvent, generateTokens, type StopReason } from '../inference/generate';
 import { type ContextPolicy, fullContext, type MemoryUse, type Overflow } from '../inference/policy';
+import type { Sampling } from '../inference/sampler';
+import type { Draft } from '../inference/token-timing';
+import { type DraftReport, type DraftSettings, resolveDraft } from '../inference/token-timing/options';
 import { resolveConfig } from '../models/config';
-import { CausalNetwork, logitsOf } from '../models/language';
+import { CausalNetwork, logitsOf, withInserts } from '../models/language';
 import {
   type Corpus,
   nextTokenExamples,
@@ -27,6 +31,7 @@ import {
   tokenObjective,
 } from '../training/objectives/tokens';
 import type { FitOptions, FitReport } from '../training/options';
+import { MixedEncoder, type MixedInput } from './mixed-input';
 import type { Weights } from './model';
 import { type TextInput, TextModel, type TextModelOptions, textModelEntries, validationShare } from './text-model';
 
@@ -45,6 +50,11 @@ export interface LanguageFitOptions extends FitOptions {
   validation?: number;
   /** The tokens in a training window. Default: the model's `maxLength`, at most 1024. */
   length?: number;
+}
+
+export interface DraftOptions extends DraftSettings {
+  /** A smaller model that guesses ahead. Its tokenizer may differ from the target's. */
+  model: CausalLM;
 }
 
 export interface GenerateOptions {
@@ -69,6 +79,8 @@ export interface GenerateOptions {
   overflow?: Overflow;
   /** A way to read a long prompt, by name or with its options. Default: everything, as far as `overflow` allows. */
   context?: ContextName | ContextConfig;
+  /** Speculative decoding: a model that guesses the next tokens, which this one checks several at a time. */
+  draft?: CausalLM | DraftOptions;
   /** @internal A ready-made policy, in place of `context`. */
   policy?: ContextPolicy;
 }
@@ -83,6 +95,8 @@ export interface Generation {
   density?: number;
   /** With a context that bounds its cache: what this sequence took. */
   memory?: MemoryUse;
+  /** With a draft: how many passes this sequence took, and how many guesses were accepted. */
+  draft?: DraftReport;
 }
 
 /** A piece of a generation. The last piece of each sequence has `stopped` and no `id`. */
@@ -96,6 +110,7 @@ export interface GeneratedPiece {
   /** On the last piece, as in `Generation`. */
   density?: number;
   memory?: MemoryUse;
+  draft?: DraftReport;
 }
 
 const tokenList = () => v.array(integer(0), 'an array of token ids');
@@ -119,7 +134,8 @@ export const languageFitDefaults = {
   beta2: 0.99,
 } as const;
 
-export const generateEntries = {
+/** The options of `generate` that any model takes. */
+export const samplingEntries = {
   maxTokens: v.optional(integer(0), 128),
   temperature: v.optional(between(0), 0),
   topK: v.optional(integer()),
@@ -127,12 +143,49 @@ export const generateEntries = {
   stopTokens: v.optional(tokenList()),
   seed: v.optional(integer(0), () => Math.floor(Math.random() * 2 ** 32)),
   signal: v.optional(abortSignal()),
+};
+
+export const generateEntries = {
+  ...samplingEntries,
   overflow: v.optional(oneOf(['slide', 'extend'])),
   context: v.optional(v.pipe(v.unknown(), v.transform(contextPolicy))),
+  draft: v.optional(instance<CausalLM | DraftOptions>(isRecord, 'a CausalLM, or options with one as "model"')),
   policy: v.optional(
     instance<ContextPolicy>((value) => isRecord(value) && typeof value.open === 'function', 'a context policy'),
   ),
 };
+
+/** Asking for a filter is asking for sampling. */
+export function temperatureOf({ temperature, topK, topP }: Sampling, given: { temperature?: number }): number {
+  return given.temperature === undefined && (topK !== undefined || topP < 1) ? 1 : temperature;
+}
+
+/** Adds to each event the text that it completes. */
+export async function* withText(
+  events: AsyncIterable<GenerationEvent>,
+  decoders: readonly (StreamDecoder | undefined)[],
+): AsyncGenerator<GeneratedPiece> {
+  for await (const event of events) {
+    const decoder = decoders[event.sequence];
+    yield { ...event, text: ('id' in event ? decoder?.push(event.id) : decoder?.flush()) ?? '' };
+  }
+}
+
+/** Joins pieces into each sequence's generation. `onText` sees the text as it comes. */
+export async function joinPieces(
+  pieces: AsyncIterable<GeneratedPiece>,
+  onText?: (text: string) => void,
+): Promise<Generation[]> {
+  const results: Generation[] = [];
+  for await (const { sequence, id, text, ...ending } of pieces) {
+    results[sequence] ??= { text: '', ids: [], stopped: 'max-tokens' };
+    const result = Object.assign(results[sequence], ending);
+    result.text += text;
+    if (id !== undefined) result.ids.push(id);
+    onText?.(text);
+  }
+  return results;
+}
 
 /** A language model that predicts each next token: GPT-2, Llama and Qwen2 are settings of it. */
 export class CausalLM extends TextModel {
@@ -172,60 +225,60 @@ export class CausalLM extends TextModel {
   }
 
   /** The logits after each token, [length, vocabularySize], in one full pass. The caller disposes them. */
-  logits(input: TextInput): tf.Tensor2D {
-    return tf.tidy(() => logitsOf(this.network.predict(this.hiddenStates(input))));
+  logits(input: TextInput | MixedInput): tf.Tensor2D {
+    const encoder = new MixedEncoder(this);
+    const ids = encoder.encode(input);
+    const hidden = () => this.network.body.withInserts(encoder.inserts()).forward([ids]).hidden;
+    return tf.tidy(() => logitsOf(this.network.predict(hidden())));
   }
 
   /** Continues a prompt. */
-  async generate(prompt: TextInput, options: GenerateOptions = {}): Promise<Generation> {
+  async generate(prompt: TextInput | MixedInput, options: GenerateOptions = {}): Promise<Generation> {
     return (await this.generateBatch([prompt], options))[0];
   }
 
   /** Continues several prompts at once. They may differ in length. */
-  async generateBatch(prompts: readonly TextInput[], options: GenerateOptions = {}): Promise<Generation[]> {
-    const results: Generation[] = [];
-    for await (const { sequence, id, text, stopped, density, memory } of this.streamBatch(prompts, options)) {
-      results[sequence] ??= { text: '', ids: [], stopped: 'max-tokens' };
-      const result = results[sequence];
-      result.text += text;
-      if (id !== undefined) result.ids.push(id);
-      if (stopped) result.stopped = stopped;
-      if (density !== undefined) result.density = density;
-      if (memory) result.memory = memory;
-    }
-    return results;
+  async generateBatch(
+    prompts: readonly (TextInput | MixedInput)[],
+    options: GenerateOptions = {},
+  ): Promise<Generation[]> {
+    return joinPieces(this.streamBatch(prompts, options));
   }
 
   /** `generate`, a token at a time. Leaving the loop early ends generation and frees its cache. */
-  stream(prompt: TextInput, options: GenerateOptions = {}): AsyncGenerator<GeneratedPiece> {
+  stream(prompt: TextInput | MixedInput, options: GenerateOptions = {}): AsyncGenerator<GeneratedPiece> {
     return this.streamBatch([prompt], options);
   }
 
   /** `generateBatch`, a token at a time. */
-  async *streamBatch(prompts: readonly TextInput[], options: GenerateOptions = {}): AsyncGenerator<GeneratedPiece> {
+  async *streamBatch(
+    prompts: readonly (TextInput | MixedInput)[],
+    options: GenerateOptions = {},
+  ): AsyncGenerator<GeneratedPiece> {
     const { overflow, stopTokens = this.stopTokens, ...settings } = parseOptions('generate', generateEntries, options);
     if (overflow && settings.context)
       throw new Error('generate: a "context" decides what happens past maxLength, so leave "overflow" out.');
     if (!Array.isArray(prompts)) throw new Error(`Expected an array of prompts, but got ${describe(prompts)}.`);
-    if (
-      settings.temperature === 0 &&
-      (settings.topK !== undefined || settings.topP < 1) &&
-      options.temperature === undefined
-    ) {
-      settings.temperature = 1; // asking for a filter is asking for sampling
-    }
-    const encoded = prompts.map((prompt) => this.promptIds(prompt));
+    const encoder = new MixedEncoder(this);
+    const encoded = prompts.map((prompt) => this.promptIds(encoder.encode(prompt)));
     const { usableTokens } = this;
     const decoders = encoded.map((ids) => this.tokenizer?.streamDecoder(ids.filter((id) => id < usableTokens)));
-    for await (const event of generateTokens(this.network, encoded, {
+    if (encoder.mixed && (settings.draft || settings.context))
+      throw new Error('generate: a prompt with embeddings or modalities cannot have a "draft" or a "context".');
+    const plan = {
       ...settings,
+      temperature: temperatureOf(settings, options),
+      draft: settings.draft && CausalLM.draftOf(settings.draft),
       stopTokens,
       usableTokens,
       tokenizer: this.tokenizer,
       context: settings.policy ?? settings.context ?? fullContext(overflow),
-    })) {
-      const decoder = decoders[event.sequence];
-      yield { ...event, text: ('id' in event ? decoder?.push(event.id) : decoder?.flush()) ?? '' };
+    };
+    const inserts = encoder.inserts();
+    try {
+      yield* withText(generateTokens(withInserts(this.network, inserts), encoded, plan), decoders);
+    } finally {
+      inserts?.embeddings?.dispose();
     }
   }
 
@@ -234,9 +287,17 @@ export class CausalLM extends TextModel {
     return { vocabularySize: this.vocabularySize, tieEmbeddings: this.tieEmbeddings, stopTokens: this.stopTokens };
   }
 
-  private promptIds(prompt: TextInput): number[] {
-    const ids = [...this.encode(prompt)];
-    if (ids.length > 0) return ids;
+  private static draftOf(given: CausalLM | DraftOptions): Draft {
+    const { model, ...settings } = 'model' in given ? given : { model: given };
+    if (!(model instanceof CausalLM))
+      throw new Error('generate: "draft" must be a CausalLM, or options with one as "model". Open one with loadModel.');
+    if (model.weights.size === 0) throw new Error('generate: the draft is disposed. Build or load it again.');
+    const { network, tokenizer, usableTokens } = model;
+    return { network, tokenizer, usableTokens, config: resolveDraft(settings) };
+  }
+
+  private promptIds(ids: Int32Array): number[] {
+    if (ids.length > 0) return [...ids];
     const { bos, eos } = this.tokenizer?.special ?? {};
     const start = bos ?? eos;
     if (start === undefined)

@@ -68,7 +68,7 @@ export class SADAMemory {
   }
 }
 
-export interface SADAGenerateOptions extends Omit<GenerateOptions, 'overflow' | 'context' | 'policy'> {
+export interface SADAGenerateOptions extends Omit<GenerateOptions, 'overflow' | 'context' | 'draft' | 'policy'> {
   /** An absorbed context that the prompts follow. They then stay in view whole, with all that is generated. */
   memory?: SADAMemory;
 }
@@ -291,7 +291,7 @@ export class SADA {
     prompts: readonly TextInput[],
     options: SADAGenerateOptions,
   ): [readonly TextInput[], GenerateOptions] {
-    const { overflow: _overflow, context: _context, policy: _policy, ...entries } = generateEntries;
+    const { overflow: _overflow, context: _context, draft: _draft, policy: _policy, ...entries } = generateEntries;
     parseOptions('SADA.generate', { ...entries, memory: memoryEntry }, options);
     const { memory, ...rest } = options;
     const settings = { ...rest, policy: readingPolicy((batch, longest) => this.open(batch, longest, memory)) };

@@ -14,7 +14,7 @@ const program = new Command('longspan')
 const command = (parent: Command, usage: string, description: string, options: Option[]) =>
   flags.withOptions(parent.command(usage).description(description), options);
 
-command(program, 'inspect <file>', 'count the users, items and interactions of a log', [
+command(program, 'inspect [file]', 'count the users, items and interactions of a log', [
   ...flags.logReading(),
   ...flags.titles(),
 ]).action(async (file, given) => (await import('./inspect.js')).inspect(file, given));
@@ -22,8 +22,8 @@ command(program, 'inspect <file>', 'count the users, items and interactions of a
 const train = program.command('train').description('train a model, and test it on held-out data');
 const training = [
   ['rec', 'a next-item recommender; without a file, on the built-in synthetic log', flags.recTraining()],
-  ['lm', 'a causal language model, on a text file', flags.textTraining('chars', [flags.encoding()])],
-  ['mlm', 'a masked language model (BERT), on a text file', flags.textTraining('bpe', [flags.encoding()])],
+  ['lm', 'a causal language model, on a text file', flags.textTraining('chars', flags.textReading())],
+  ['mlm', 'a masked language model (BERT), on a text file', flags.textTraining('bpe', flags.textReading())],
   ['classify', 'a text classifier, on a file of texts and labels', flags.textTraining('bpe', flags.tableReading())],
 ] as const;
 for (const [task, description, options] of training) {
@@ -31,6 +31,13 @@ for (const [task, description, options] of training) {
     await (await import('./train.js')).trainModel(task, file, given);
   });
 }
+
+command(
+  program,
+  'compare [file]',
+  'train attention types on a log at an equal budget, and write a report that recommends one',
+  flags.comparing(),
+).action(async (file, given) => (await import('./compare.js')).compare(file, given));
 
 command(program, 'evaluate <dir> [file]', 'test a saved model; without a file, on the one it was trained on', [
   ...flags.logReading(),
@@ -60,6 +67,7 @@ command(program, 'generate <dir>', 'continue a prompt with a causal language mod
   flags.numeric('--top-p <p>', 'sample among the fewest tokens whose probabilities reach this'),
   flags.numeric('--seed <n>', 'fixes the sampling (default: random)'),
   flags.context(),
+  new Option('--draft <dir>', 'a smaller model that guesses ahead; its tokenizer may differ'),
   ...flags.running(),
 ]).action(async (folder, given) => (await import('./generate.js')).generate(folder, given));
 

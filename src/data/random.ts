@@ -41,6 +41,14 @@ export class Random {
     return Math.floor(this.uniform() * bound);
   }
 
+  /** An index, with these probabilities. They sum to 1. */
+  choose(probabilities: readonly number[]): number {
+    let left = this.uniform();
+    let index = 0;
+    for (; index < probabilities.length - 1 && left >= probabilities[index]; index++) left -= probabilities[index];
+    return index;
+  }
+
   /** Standard normal, by the Box–Muller transform. */
   normal(): number {
     return Math.sqrt(-2 * Math.log(1 - this.uniform())) * Math.cos(2 * Math.PI * this.uniform());

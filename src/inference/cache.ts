@@ -37,7 +37,7 @@ export class DecodingCache implements Cache {
   truncate(lengths: readonly number[]): void {
     if (this.all().some((state) => !state.truncate)) {
       throw new Error(
-        "This model's attention keeps a running summary, which cannot be rolled back. Fork the cache beforehand instead.",
+        "This model's attention keeps a running summary, which cannot be rolled back. To decode with a draft, give both models other attention.",
       );
     }
     for (const state of this.all()) state.truncate?.(lengths);

@@ -3,9 +3,10 @@ import { attentionTypes } from '../layers/attention/registry';
 import { logitsOf, type TokenNetwork } from '../models/language';
 import { type Encoded, type ForwardOptions, lastRows, type Tokens } from '../models/transformer';
 import { readAndDispose } from '../ops/read';
+import { gatherRows } from '../ops/rows';
 import { DecodingCache } from './cache';
 
-export type FeedOptions = Pick<ForwardOptions, 'hooks' | 'layers' | 'window'>;
+export type FeedOptions = Pick<ForwardOptions, 'hooks' | 'layers' | 'source' | 'window'>;
 
 /**
  * A causal model part-way through a batch of sequences. Each call takes the next tokens of every sequence: any number
@@ -36,6 +37,17 @@ export class Decoder {
   /** Feeds, and gives the logits after every token, [tokens · vocabulary], one sequence after another. */
   each(tokens: readonly Tokens[], options: FeedOptions = {}): Promise<Float32Array> {
     return readAndDispose(tf.tidy(() => logitsOf(this.network.predict(this.forward(tokens, options).hidden))));
+  }
+
+  /** `each`, for only the last counts[i] tokens of sequence i. */
+  last(tokens: readonly Tokens[], counts: readonly number[], options: FeedOptions = {}): Promise<Float32Array> {
+    return readAndDispose(
+      tf.tidy(() => {
+        const { hidden, offsets } = this.forward(tokens, options);
+        const rows = counts.flatMap((count, i) => Array.from({ length: count }, (_, j) => offsets[i + 1] - count + j));
+        return logitsOf(this.network.predict(gatherRows(hidden, Int32Array.from(rows))));
+      }),
+    );
   }
 
   /** Goes back to where sequence i had lengths[i] tokens. */

@@ -6,6 +6,8 @@ import type { TokenNetwork } from '../models/language';
 import { breathe } from '../training/trainer';
 import type { ContextPolicy, MemoryUse } from './policy';
 import { type Sampling, sample } from './sampler';
+import { type Draft, Speculation } from './token-timing';
+import type { DraftReport } from './token-timing/options';
 
 export interface GenerationPlan extends Sampling {
   maxTokens: number;
@@ -16,13 +18,15 @@ export interface GenerationPlan extends Sampling {
   signal?: AbortSignal;
   context: ContextPolicy;
   tokenizer?: Tokenizer;
+  draft?: Draft;
 }
 
 export type StopReason = 'stop-token' | 'max-tokens' | 'aborted';
 
 /** A sequence's next token, or its end. A stop token ends a sequence without being reported. */
 export type GenerationEvent =
-  { sequence: number; id: number } | { sequence: number; stopped: StopReason; density?: number; memory?: MemoryUse };
+  | { sequence: number; id: number }
+  | { sequence: number; stopped: StopReason; density?: number; memory?: MemoryUse; draft?: DraftReport };
 
 export async function* generateTokens(
   network: TokenNetwork,
@@ -34,37 +38,52 @@ export async function* generateTokens(
   const randoms = prompts.map((_, sequence) => new Random(deriveSeed(plan.seed, 'sample', sequence)));
   const open = new Set(prompts.keys());
   const meter = new DensityMeter();
+  let speculation: Speculation | undefined;
   const end = async (sequence: number, stopped: StopReason) => ({
     sequence,
     stopped,
     ...(await meter.report(sequence)),
     ...(reader.memory && { memory: reader.memory(sequence) }),
+    ...(speculation && { draft: speculation.reports[sequence] }),
   });
   const reader = plan.context.open(network, prompts, plan.maxTokens, meter.hooks, plan.tokenizer);
+  const drawOne = async (unread: readonly (readonly number[])[]) => {
+    const logits = await reader.read(unread);
+    return randoms.map((random, i) =>
+      open.has(i) ? [sample(logits.subarray(i * size, i * size + plan.usableTokens), plan, random)] : [],
+    );
+  };
   try {
-    let tokens = prompts;
-    for (let step = 0; step < plan.maxTokens && open.size > 0 && !plan.signal?.aborted; step++) {
-      const logits = await reader.read(tokens);
-      const next = prompts.map((): number[] => []);
+    const { draft, tokenizer, usableTokens } = plan;
+    speculation = draft && new Speculation({ network, tokenizer, usableTokens }, reader, draft, prompts, plan, randoms);
+    const wanted = prompts.map(() => plan.maxTokens);
+    let unread = prompts;
+    while (plan.maxTokens > 0 && open.size > 0 && !plan.signal?.aborted) {
+      const drawn = await (speculation?.next(unread, wanted) ?? drawOne(unread));
       for (const sequence of open) {
-        const id = sample(
-          logits.subarray(sequence * size, sequence * size + plan.usableTokens),
-          plan,
-          randoms[sequence],
-        );
-        if (plan.stopTokens.includes(id)) {
-          open.delete(sequence);
-          yield end(sequence, 'stop-token');
-        } else {
-          next[sequence].push(id);
+        for (const id of drawn[sequence]) {
+          if (plan.stopTokens.includes(id)) {
+            open.delete(sequence);
+            yield end(sequence, 'stop-token');
+            break;
+          }
+          wanted[sequence]--;
           yield { sequence, id };
+          if (plan.signal?.aborted) break;
         }
       }
-      tokens = next;
       await breathe();
+      // With a draft, sequences reach their limit in different rounds.
+      for (const sequence of open) {
+        if (wanted[sequence] > 0 || plan.signal?.aborted) continue;
+        open.delete(sequence);
+        yield end(sequence, 'max-tokens');
+      }
+      unread = drawn.map((ids, i) => (open.has(i) ? ids.slice(-1) : []));
     }
     for (const sequence of open) yield end(sequence, plan.signal?.aborted ? 'aborted' : 'max-tokens');
   } finally {
+    speculation?.dispose();
     reader.dispose();
     meter.dispose();
   }

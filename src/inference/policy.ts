@@ -19,6 +19,16 @@ export interface MemoryUse {
   indexBytes?: number;
 }
 
+/** What lets a reader try tokens and take them back, as decoding with a draft does. */
+export interface Rollback {
+  /** How many more tokens a sequence can read before it drops any. */
+  room(sequence: number): number;
+  /** `read`, with the logits after every token, [tokens · vocabulary], one sequence after another. */
+  readEach(tokens: readonly (readonly number[])[]): Promise<Float32Array>;
+  /** Takes back the last counts[i] tokens of sequence i. */
+  forget(counts: readonly number[]): void;
+}
+
 export interface Reader {
   /**
    * Takes each sequence's new tokens and gives the logits that follow them, [batch · vocabulary]. The first call has
@@ -27,8 +37,12 @@ export interface Reader {
   read(tokens: readonly (readonly number[])[]): Promise<Float32Array>;
   /** Is asked when a sequence ends, and becomes its generation's `memory`. */
   memory?(sequence: number): MemoryUse;
+  rollback?: Rollback;
   dispose(): void;
 }
+
+/** The reader of `fullContext`. It takes any number of tokens at a time. */
+export type FullReader = Reader & { rollback: Rollback };
 
 export interface ContextPolicy {
   /**
@@ -63,12 +77,12 @@ const reservedTokens = 2048;
  * Plain decoding over everything so far. To slide is to start again from the latest three quarters of `maxLength`
  * tokens. By default a sequence slides unless its prompt alone is too long: no part of a prompt is dropped unasked.
  */
-export function fullContext(overflow?: Overflow): ContextPolicy {
+export function fullContext(overflow?: Overflow): { open(...given: Parameters<ContextPolicy['open']>): FullReader } {
   return {
     open(network, prompts, maxTokens, hooks) {
       const { maxLength, positions } = network.body.config;
       const longest = prompts.reduce((most, { length }) => Math.max(most, length), 0);
-      if (positions === 'learned' && (overflow === 'extend' || (!overflow && longest > maxLength))) {
+      if (positions !== 'rotary' && (overflow === 'extend' || (!overflow && longest > maxLength))) {
         throw new Error(
           `This model has learned ${maxLength} positions and cannot read more; the prompt has ${longest} tokens. Pass overflow: 'slide' to read only the latest.`,
         );
@@ -88,19 +102,37 @@ export function fullContext(overflow?: Overflow): ContextPolicy {
         );
       let decoder = start();
       let contexts = prompts.map((): number[] => []);
-      return {
-        read(tokens) {
-          for (const [i, some] of tokens.entries()) for (const token of some) contexts[i].push(token);
-          if (contexts.every(({ length }, i) => length <= limits[i])) return decoder.next(tokens, { hooks });
+      /** Adds tokens, slides if it must, and gives what the decoder has not read of the sequences that got any. */
+      const add = (tokens: readonly (readonly number[])[]) => {
+        for (const [i, some] of tokens.entries()) for (const token of some) contexts[i].push(token);
+        if (contexts.some(({ length }, i) => length > limits[i])) {
           contexts = contexts.map((context, i) =>
             context.length > limits[i] ? context.slice(-Math.ceil(0.75 * maxLength)) : context,
           );
           decoder.dispose();
           decoder = start();
-          return decoder.next(
-            contexts.map((context, i) => (tokens[i].length > 0 ? context : [])),
-            { hooks },
-          );
+        }
+        return contexts.map((context, i) => (tokens[i].length > 0 ? context.slice(decoder.lengths[i]) : []));
+      };
+      return {
+        read(tokens) {
+          const unread = add(tokens);
+          return decoder.next(unread, { hooks });
+        },
+        rollback: {
+          room: (sequence) => limits[sequence] - contexts[sequence].length,
+          readEach(tokens) {
+            const unread = add(tokens);
+            return decoder.last(
+              unread,
+              tokens.map(({ length }) => length),
+              { hooks },
+            );
+          },
+          forget(counts) {
+            for (const [i, context] of contexts.entries()) context.length = Math.max(0, context.length - counts[i]);
+            decoder.truncate(contexts.map(({ length }) => length));
+          },
         },
         dispose: () => decoder.dispose(),
       };

@@ -1,5 +1,5 @@
 import type { Random } from '../data/random';
-import { topIndices } from '../training/ranking';
+import { topIndices } from '../data/top';
 
 export interface Sampling {
   /** 0 always takes the likeliest token. */
@@ -8,15 +8,20 @@ export interface Sampling {
   topP: number;
 }
 
-/** The tokens that may be drawn and their probabilities, after temperature, then top-k, then top-p. */
-export function distribution(
-  logits: Float32Array,
-  { temperature, topK, topP }: Sampling,
-): { tokens: number[]; probabilities: number[] } {
+/** The tokens that may be drawn, and their probabilities. */
+export interface Distribution {
+  tokens: number[];
+  probabilities: number[];
+}
+
+export const certain = (token: number): Distribution => ({ tokens: [token], probabilities: [1] });
+
+/** Applies temperature, then top-k, then top-p. */
+export function distribution(logits: Float32Array, { temperature, topK, topP }: Sampling): Distribution {
   const [best] = topIndices(logits, 1);
   if (!Number.isFinite(logits[best]))
     throw new Error('The model gave logits that are not finite. Its weights may have diverged in training.');
-  if (temperature === 0) return { tokens: [best], probabilities: [1] };
+  if (temperature === 0) return certain(best);
 
   const tokens = topK !== undefined || topP < 1 ? topIndices(logits, topK ?? logits.length) : [...logits.keys()];
   const weights = tokens.map((token) => Math.exp((logits[token] - logits[best]) / temperature) || 0);
@@ -26,10 +31,7 @@ export function distribution(
   return { tokens: tokens.slice(0, kept), probabilities: weights.slice(0, kept).map((weight) => weight / total) };
 }
 
-export function sample(logits: Float32Array, sampling: Sampling, random: Random): number {
-  const { tokens, probabilities } = distribution(logits, sampling);
-  let left = random.uniform();
-  let index = 0;
-  for (; index < tokens.length - 1 && left >= probabilities[index]; index++) left -= probabilities[index];
-  return tokens[index];
-}
+export const draw = ({ tokens, probabilities }: Distribution, random: Random) => tokens[random.choose(probabilities)];
+
+export const sample = (logits: Float32Array, sampling: Sampling, random: Random) =>
+  draw(distribution(logits, sampling), random);
