@@ -1,8 +1,13 @@
 /** The public names that work on every platform. Browsers get these; src/index.ts adds those that need Node. */
+
+export type { AnsweredPrompt } from './api/answered';
+export { type AttentionPattern, attentionPattern } from './api/attention-pattern';
+export { type BatchMaxPlan, planBatchMax } from './api/batch-max-plan';
 export { BERT, type BERTOptions, type MaskCandidate, type MaskedData, type MaskedFitOptions } from './api/bert';
 export {
   CausalLM,
   type CausalLMOptions,
+  type DraftOptions,
   type GeneratedPiece,
   type GenerateOptions,
   type Generation,
@@ -16,9 +21,21 @@ export {
   type ClassifierFitOptions,
   type LabelledInput,
 } from './api/classifier';
+export {
+  EncoderDecoder,
+  type EncoderDecoderOptions,
+  type PairFitOptions,
+  type PairGenerateOptions,
+  type TextPair,
+} from './api/encoder-decoder';
 export { type Calibration, calibrateThreshold } from './api/flash-prefill-calibration';
+export { calibrateLayer, type LayerCalibration, type LayerCalibrationOptions } from './api/ilre-calibration';
 export { lisaPreset } from './api/lisa-preset';
 export { LISARecommender } from './api/lisa-recommender';
+export { calibrateLtri, type LtriCalibration } from './api/ltri-calibration';
+export { type Passage, type RetrievalConfig, retrievePassages } from './api/passages';
+export type { MixedInput, Segment } from './api/mixed-input';
+export { type PatternSearch, type PatternSearchOptions, searchPatterns } from './api/mminference-search';
 export { Popularity } from './api/popularity';
 export type { EvaluateOptions, ItemId, Recommendation, RecommendOptions, SimilarOptions } from './api/ranker';
 export {
@@ -31,6 +48,7 @@ export {
 export { SADA, type SADAGenerateOptions, type SADAMemory } from './api/sada';
 export type { SADAExample, SADAFitOptions, SADAMetrics } from './api/sada-data';
 export type { TextInput } from './api/text-model';
+export { type BandCalibration, calibrateBand } from './api/token-timing-calibration';
 export { type BootstrapOptions, type BootstrapStage, bootstrapTrees } from './api/tree-bootstrap';
 export { type LeafStatistics, leafStatistics } from './api/tree-statistics';
 export type { Catalogue } from './data/interactions/catalogue';

@@ -1,14 +1,18 @@
+import { totalmem } from 'node:os';
+import * as tf from '@tensorflow/tfjs';
 import * as v from 'valibot';
 import { Catalogue } from '../data/interactions/catalogue';
-import { describe, parseOptions } from '../data/options';
+import { describe, messageOf, parseOptions } from '../data/options';
+import { decodeSafetensors, decodeShapes, type HostTensors } from '../data/storage/safetensors';
 import { readJson } from '../data/storage/storage';
 import { Tokenizer } from '../data/tokenizers/tokenizer';
 import { type AttentionChoice, transformerEntries } from '../models/config';
 import { importHuggingFace } from '../models/huggingface/import';
-import { type Checkpoint, isCheckpointConfig, readCheckpoint } from '../training/checkpoint';
+import { type Description, holdsAdapters, isCheckpointConfig, openCheckpoint } from '../training/checkpoint';
 import { BERT } from './bert';
 import { CausalLM } from './causal-lm';
 import { BERTClassifier } from './classifier';
+import { EncoderDecoder } from './encoder-decoder';
 import { type Weights, weightsFromHost } from './model';
 import { BERT4Rec, Recommender, SASRec } from './recommender';
 
@@ -18,6 +22,7 @@ interface Models {
   CausalLM: CausalLM;
   BERT: BERT;
   BERTClassifier: BERTClassifier;
+  EncoderDecoder: EncoderDecoder;
 }
 export type ModelKind = keyof Models;
 /** Any model. Test its `kind`, or use `instanceof`, to tell which. */
@@ -32,7 +37,7 @@ export interface LoadModelOptions<Kind extends ModelKind = ModelKind> {
   ignore?: readonly string[];
 }
 
-const classes = { SASRec, BERT4Rec, CausalLM, BERT, BERTClassifier };
+const classes = { SASRec, BERT4Rec, CausalLM, BERT, BERTClassifier, EncoderDecoder };
 
 const entries = {
   kind: v.optional(v.picklist(Object.keys(classes))),
@@ -40,8 +45,8 @@ const entries = {
   ignore: v.optional(v.array(v.string(), 'an array of keys'), []),
 };
 
-function construct({ kind, options, files, metadata }: Checkpoint, weights: Weights): AnyModel {
-  if ('base' in options)
+function builderOf({ kind, options, files, metadata }: Description): (weights: Weights) => AnyModel {
+  if (holdsAdapters(options))
     throw new Error(`The checkpoint holds adapters without their model. Open it with ${kind}.load(folder, base).`);
   if (!Object.hasOwn(classes, kind))
     throw new Error(`The checkpoint holds a ${describe(kind)}, which this longspan does not know. Upgrade longspan.`);
@@ -52,9 +57,38 @@ function construct({ kind, options, files, metadata }: Checkpoint, weights: Weig
   };
   // Each constructor checks its own options.
   const Kind = classes[kind as ModelKind] as new (options: object, weights: Weights) => AnyModel;
-  const model = new Kind({ ...options, ...attachments }, weights);
-  model.metadata = metadata;
-  return model instanceof Recommender ? model.restoreUsage(items) : model;
+  return (weights) => {
+    const model = new Kind({ ...options, ...attachments }, weights);
+    model.metadata = metadata;
+    return model instanceof Recommender ? model.restoreUsage(items) : model;
+  };
+}
+
+/** A tensor that has this shape and takes no memory. Nothing may compute with it. */
+function placeholder({ shape }: { shape: number[] }): tf.Tensor {
+  const dataId = tf.backend().write(new Float32Array(1), [1], 'float32');
+  return tf.engine().makeTensorFromTensorInfo({ dataId, shape, dtype: 'float32' });
+}
+
+/** Builds the model on its weights' shapes alone, so that whatever is wrong shows before gigabytes are read. */
+function rehearse(build: (weights: Weights) => AnyModel, shapes: HostTensors, folder: string, optional?: RegExp): void {
+  const { take, finish } = weightsFromHost(shapes, folder, optional, placeholder);
+  let model: AnyModel;
+  try {
+    model = build({ take: (name, shape) => take(name, shape) ?? placeholder({ shape }), finish });
+  } catch (cause) {
+    throw messageOf(cause).includes(folder)
+      ? cause
+      : new Error(`Cannot load ${folder}. ${messageOf(cause)}`, { cause });
+  }
+  const [needed, memory] = [4 * model.parameterCount, totalmem()];
+  model.dispose();
+  if (needed > memory) {
+    const gib = (bytes: number) => `${(bytes / 2 ** 30).toFixed(1)} GiB`;
+    throw new Error(
+      `The weights in ${folder} take ${gib(needed)} as float32, and this machine has ${gib(memory)} of memory. Use a smaller model.`,
+    );
+  }
 }
 
 /** Opens a folder that longspan saved, or a Hugging Face folder of a Llama, Qwen2, GPT-2 or BERT model. */
@@ -68,11 +102,13 @@ export async function loadModel<Kind extends ModelKind = ModelKind>(
   const config = await readJson(folder, 'config.json');
   if (config === undefined) throw new Error(`${folder} is not a model folder: it has no config.json.`);
   const saved = isCheckpointConfig(config)
-    ? { ...(await readCheckpoint(folder)), optional: undefined }
+    ? { ...(await openCheckpoint(folder)), optional: undefined }
     : { ...(await importHuggingFace(folder, config, ignore)), metadata: {} };
   if (kind && saved.kind !== kind) throw new Error(`${folder} holds a ${saved.kind}, not a ${kind}.`);
 
-  const model = construct(saved, weightsFromHost(saved.weights, folder, saved.optional));
+  const build = builderOf(saved);
+  rehearse(build, await saved.readWeights(decodeShapes), folder, saved.optional);
+  const model = build(weightsFromHost(await saved.readWeights(decodeSafetensors), folder, saved.optional));
   if (attention === undefined) return model as Models[Kind];
   try {
     return model.withAttention(attention) as Models[Kind];

@@ -1,9 +1,10 @@
 import * as tf from '@tensorflow/tfjs';
 import * as v from 'valibot';
 import { parseOptions } from '../data/options';
-import type { HostTensors } from '../data/storage/safetensors';
+import type { HostTensor, HostTensors } from '../data/storage/safetensors';
 import { requireNoLeak } from '../layers/attention/registry';
 import { Parameters } from '../layers/parameters';
+import { repeatablePositions } from '../layers/positions';
 import {
   type AttentionChoice,
   type CompressionChoice,
@@ -29,7 +30,12 @@ export interface Weights {
  * Weights read from a folder. Each must fit and be used, and none may be missing.
  * @param optional Matches the names that may be absent or left over, such as those of a head that was never saved.
  */
-export function weightsFromHost(tensors: HostTensors, folder: string, optional?: RegExp): Weights {
+export function weightsFromHost(
+  tensors: HostTensors,
+  folder: string,
+  optional?: RegExp,
+  toTensor = ({ values, shape }: HostTensor) => tf.tensor(values, shape),
+): Weights {
   const unused = new Set(tensors.keys());
   return {
     take(name, shape) {
@@ -40,7 +46,7 @@ export function weightsFromHost(tensors: HostTensors, folder: string, optional?:
       if (!tf.util.arraysEqual(saved.shape, shape)) {
         throw new Error(`In ${folder}, "${name}" has the shape [${saved.shape}], but the config calls for [${shape}].`);
       }
-      return tf.tensor(saved.values, shape);
+      return toTensor(saved);
     },
     finish() {
       const extra = [...unused].find((name) => !optional?.test(name));
@@ -99,11 +105,11 @@ export abstract class Model {
     const { maxLength } = parseOptions('withCompression', entries, options);
     const lent = this.lendWeights();
     const take = (name: string, shape: number[]) => {
-      const learned = name === 'positions' && this.weights.get(name);
+      const learned = repeatablePositions.includes(name) && this.weights.get(name);
       if (!learned) return lent.take(name, shape);
       return gatherRows(
         learned,
-        new Int32Array(maxLength).map((_, position) => position % learned.shape[0]),
+        new Int32Array(shape[0]).map((_, position) => position % learned.shape[0]),
       );
     };
     return this.rebuilt({ compression: compression === 'none' ? undefined : compression, maxLength }, { take });

@@ -18,7 +18,7 @@ export function requireAdaptable(base: CausalLM): void {
 }
 
 export function requirePositions({ config }: CausalLM, length: number): void {
-  if (config.positions === 'learned' && length > config.maxLength) {
+  if (config.positions !== 'rotary' && length > config.maxLength) {
     throw new Error(
       `SADA: this takes ${length} positions, but the base model has learned ${config.maxLength}. Use fewer tokens, or a base with rotary positions.`,
     );

@@ -27,9 +27,9 @@ export function rehearse(compute: () => tf.Tensor[]): { results: tf.Tensor[]; va
   }
 }
 
-/** The gradients of variables, added up over the parts of a step. */
+/** The gradients of variables and other shared tensors, added up over the parts of a step. */
 export class GradientSums {
-  private readonly sums = new Map<tf.Variable, tf.Tensor>();
+  private readonly sums = new Map<tf.Tensor, tf.Tensor>();
 
   /**
    * Computes a part again and takes `dys`, one for each of its results, back through it. Adds to the sums of
@@ -39,7 +39,7 @@ export class GradientSums {
     compute: (x: tf.Tensor2D) => tf.Tensor[],
     x: tf.Tensor2D,
     dys: readonly tf.Tensor[],
-    variables: readonly tf.Variable[],
+    variables: readonly tf.Tensor[],
   ): { result: tf.Tensor2D; dx: tf.Tensor2D } {
     const kept: tf.Tensor[] = [];
     try {
@@ -56,11 +56,11 @@ export class GradientSums {
     }
   }
 
-  of(variable: tf.Variable): tf.Tensor {
+  of(variable: tf.Tensor): tf.Tensor {
     return this.sums.get(variable) ?? tf.zerosLike(variable);
   }
 
-  private add(variable: tf.Variable, gradient?: tf.Tensor): void {
+  private add(variable: tf.Tensor, gradient?: tf.Tensor): void {
     if (!gradient) return;
     const earlier = this.sums.get(variable);
     this.sums.set(variable, earlier ? tf.add(earlier, gradient) : gradient);
@@ -72,28 +72,32 @@ export interface Step {
   name: string;
   x: tf.Tensor;
   variables: readonly tf.Variable[];
+  /** Further inputs. `gradient` gets the tape's own references to them, and sums their gradients like a variable's. */
+  shared?: readonly tf.Tensor[];
   outputs: tf.Tensor[];
   /** What `gradient` needs. The tape holds its own references. */
   saved: readonly tf.Tensor[];
   /** From each output's gradient to that of x, leaving those of the variables in `sums`. */
-  gradient(dys: tf.Tensor[], saved: tf.Tensor[], sums: GradientSums): tf.Tensor;
+  gradient(dys: tf.Tensor[], saved: tf.Tensor[], sums: GradientSums, shared: tf.Tensor[]): tf.Tensor;
 }
 
 /** Puts a step that was computed off the tape on it. `tf.customGrad` would allow only one output. */
-export function recordStep({ name, x, variables, outputs, saved, gradient }: Step): void {
+export function recordStep({ name, x, variables, shared = [], outputs, saved, gradient }: Step): void {
   const { state } = tf.engine();
-  const held = withoutGradient(() => saved.map((tensor) => tf.keep(tf.clone(tensor))));
+  const [held, heldShared] = [saved, shared].map((all) =>
+    withoutGradient(() => all.map((tensor) => tf.keep(tf.clone(tensor)))),
+  );
   state.activeTape.push({
     id: state.nextTapeNodeId++,
     kernelName: name,
-    inputs: Object.fromEntries([x, ...variables].entries()),
+    inputs: Object.fromEntries([x, ...variables, ...shared].entries()),
     outputs,
-    saved: held,
+    saved: [...held, ...heldShared],
     gradient(dys) {
       const gradients = tf.tidy(() => {
         const sums = new GradientSums();
         const all = outputs.map(({ shape }, i) => dys[i] ?? tf.zeros(shape));
-        return [gradient(all, held, sums), ...variables.map((variable) => sums.of(variable))];
+        return [gradient(all, held, sums, heldShared), ...[...variables, ...heldShared].map((input) => sums.of(input))];
       });
       return Object.fromEntries(gradients.map((result, i) => [i, () => result]));
     },

@@ -1,5 +1,6 @@
 import * as tf from '@tensorflow/tfjs';
 import { dropout } from '../ops/feed-forward';
+import type { CrossAttention } from './attention/cross';
 import type { Attention } from './attention/types';
 import { inChunks } from './chunked';
 import type { Parameters } from './parameters';
@@ -13,9 +14,13 @@ export interface BlockConfig extends NormConfig, FeedForwardConfig {
   ffnChunkSize?: number;
 }
 
-/** The one transformer block that every model uses: attention, then a feed-forward network, each on a residual. */
+/**
+ * The one transformer block that every model uses: attention, then a feed-forward network, each on a residual. After an
+ * encoder, attention to its states comes between them.
+ */
 export class Block {
   readonly attentionNorm: Norm;
+  readonly cross?: { attention: CrossAttention; norm: Norm };
   readonly ffnNorm: Norm;
   readonly ffn: FeedForward;
 
@@ -24,17 +29,24 @@ export class Block {
     private readonly config: BlockConfig,
     readonly layer: number,
     readonly attention: Attention,
+    crossAttention?: CrossAttention,
   ) {
     this.attentionNorm = new Norm(parameters.scope('attentionNorm'), config);
+    if (crossAttention)
+      this.cross = { attention: crossAttention, norm: new Norm(parameters.scope('crossAttentionNorm'), config) };
     this.ffnNorm = new Norm(parameters.scope('ffnNorm'), config);
     this.ffn = new FeedForward(parameters.scope('ffn'), config);
   }
 
-  /** [rows, dim] in and out. */
-  forward(x: tf.Tensor2D, pass: Pass): tf.Tensor2D {
-    const attended = this.residual(x, this.attentionNorm, pass, (input) => this.attend(input, pass));
-    const y = this.residual(attended, this.ffnNorm, pass, (input) => this.feedForward(input, pass));
-    attended.dispose();
+  /** [rows, dim] in and out. A caller that has run the attention branch itself gives it as `attend`. */
+  forward(x: tf.Tensor2D, pass: Pass, attend = (input: tf.Tensor2D) => this.attend(input, pass)): tf.Tensor2D {
+    const attended = this.residual(x, this.attentionNorm, pass, attend);
+    const { cross } = this;
+    const informed = cross
+      ? this.residual(attended, cross.norm, pass, (input) => cross.attention.forward(input, pass))
+      : attended;
+    const y = this.residual(informed, this.ffnNorm, pass, (input) => this.feedForward(input, pass));
+    tf.dispose([attended, informed]);
     pass.hooks?.tap?.('block-output', this.layer, y);
     return y;
   }

@@ -15,8 +15,12 @@ export interface Pass {
   keyBias?: tf.Tensor;
   /** The tokens whose states the caller will read. A stack that approximates the others keeps these whole. */
   focus?: (sequence: number, index: number) => boolean;
-  /** Each row's token. */
+  /** Each row's token, or -1 where the caller gave an embedding. */
   ids?: Int32Array;
+  /** Each row's modality, in a packed layout. Default: all 0. */
+  modalities?: Int32Array;
+  /** What a decoder's blocks attend to beside their own tokens. */
+  source?: SourceStates | SourceKeys;
   hooks?: Hooks;
   /** Makes a discrete choice, or recalls it when the pass is a repeat, in which rounding could otherwise change it. */
   decide?: (choose: () => tf.Tensor) => tf.Tensor;
@@ -47,6 +51,18 @@ export interface Keys {
   v: tf.Tensor4D;
   /** int32 [batch, 1 or keyHeads, slots], with -1 for a slot that is empty */
   positions: tf.Tensor3D;
+}
+
+/** An encoder's output for a batch. */
+export interface SourceStates {
+  /** [rows, dim]: the sequences' tokens, one after another */
+  states: tf.Tensor2D;
+  lengths: readonly number[];
+}
+
+/** The same, as each layer of the decoder has projected it. */
+export interface SourceKeys {
+  keys: readonly Keys[];
 }
 
 /** What one layer remembers between passes. */

@@ -5,6 +5,9 @@
  * each branch, so the backward pass rebuilds a block's inputs from its outputs, and no block's activations are kept.
  * The price is a second forward pass.
  *
+ * After an encoder, attention to its states is a third branch between the two (Table 4). Those states are kept, and
+ * their gradient is summed over the layers.
+ *
  * The authors' code concatenates the streams at the end. We take their mean, which keeps the width that tied
  * embeddings need.
  */
@@ -27,6 +30,8 @@ type Streams = [tf.Tensor2D, tf.Tensor2D];
 
 const meanOf = ([a, b]: Streams) => tf.tidy(() => tf.mul<tf.Tensor2D>(tf.add(a, b), 0.5));
 
+const sourceStates = ({ source }: Pass) => (source && 'states' in source ? source : undefined);
+
 function branchesOf(block: Block, rate: number, { random }: Pass): Branch[] {
   const attention = (x: tf.Tensor2D, pass: Pass) => {
     // The pass's table is gone by the backward pass, and its gradient has to be found from inside the branch.
@@ -35,7 +40,9 @@ function branchesOf(block: Block, rate: number, { random }: Pass): Branch[] {
     return block.attend(block.attentionNorm.forward(x), { ...pass, tokens });
   };
   const feedForward = (x: tf.Tensor2D, pass: Pass) => block.feedForward(block.ffnNorm.forward(x), pass);
-  return [attention, feedForward].map((compute) => {
+  const { cross } = block;
+  const toSource = cross ? [(x: tf.Tensor2D, pass: Pass) => cross.attention.forward(cross.norm.forward(x), pass)] : [];
+  return [attention, ...toSource, feedForward].map((compute) => {
     const seed = random?.bits();
     return (x, given) => {
       const noise = seed === undefined ? undefined : new Random(seed);
@@ -54,13 +61,15 @@ function advance([a, b]: Streams, output: tf.Tensor): Streams {
 }
 
 /** The stack as ordinary operations, whose activations a tape would keep. */
-function runPlainly(branches: readonly Branch[], x: tf.Tensor2D, pass: Pass): Streams {
+function runPlainly(blocks: readonly Branch[][], x: tf.Tensor2D, pass: Pass): Streams {
   let streams: Streams = [tf.clone(x), tf.clone(x)];
-  for (const [i, branch] of branches.entries()) {
-    const [output, ...penalties] = tf.tidy(() => branch(streams[1], pass));
-    pass.penalties?.push(...(penalties as tf.Scalar[]));
-    streams = advance(streams, output);
-    if (i % 2 === 1) pass.hooks?.tap?.('block-output', (i - 1) / 2, meanOf(streams));
+  for (const [layer, branches] of blocks.entries()) {
+    for (const branch of branches) {
+      const [output, ...penalties] = tf.tidy(() => branch(streams[1], pass));
+      pass.penalties?.push(...(penalties as tf.Scalar[]));
+      streams = advance(streams, output);
+    }
+    pass.hooks?.tap?.('block-output', layer, meanOf(streams));
   }
   return streams;
 }
@@ -91,13 +100,22 @@ function runReversibly(branches: readonly Branch[], x: tf.Tensor2D, pass: Pass, 
       streams = withoutGradient(() => advance(streams, results[0]));
       return { branch, variables, ...firsts };
     });
+    const source = sourceStates(pass);
     recordStep({
       name: 'ReversibleStack',
       x,
       variables: [...new Set(traces.flatMap(({ variables }) => variables))],
+      shared: source && [source.states],
       outputs: [...streams, ...penalties],
       saved: [...streams, ...decisions],
-      gradient: (dys, saved, sums) => reverse(traces, { ...pass, layout: layoutOf(packing) }, dys, saved, sums),
+      gradient(dys, saved, sums, [states]) {
+        const again = {
+          ...pass,
+          layout: layoutOf(packing),
+          source: source && { ...source, states: states as tf.Tensor2D },
+        };
+        return reverse(traces, again, dys, saved, sums);
+      },
     });
     pass.penalties?.push(...(penalties as tf.Scalar[]));
     return streams;
@@ -115,12 +133,14 @@ function layoutOf({ offsets, rowPositions }: Packing): Layout {
 /** Eq. 8, from the last branch to the first. Gives the gradient of the stack's input. */
 function reverse(traces: Trace[], pass: Pass, dys: tf.Tensor[], saved: tf.Tensor[], sums: GradientSums): tf.Tensor {
   const [decisions, dPenalties] = [saved.slice(2), dys.slice(2)];
+  const source = sourceStates(pass);
   let [b, sum, db, dSum] = [saved[0], saved[1], dys[0], dys[1]].map((x) => tf.clone(x as tf.Tensor2D));
   for (const { branch, variables, firstDecision, firstPenalty } of [...traces].reverse()) {
     let next = firstDecision;
     const again = { ...pass, decide: () => tf.clone(decisions[next++]) };
     const upstream = [dSum, ...dPenalties.slice(firstPenalty)];
-    const { result, dx } = sums.pullBack((x) => branch(x, again), b, upstream, variables);
+    const inputs = source ? [...variables, source.states] : variables;
+    const { result, dx } = sums.pullBack((x) => branch(x, again), b, upstream, inputs);
     const spent = [sum, db, result, dx];
     [b, sum, db, dSum] = [tf.sub(sum, result), b, dSum, tf.add(db, dx)];
     tf.dispose(spent);
@@ -131,11 +151,11 @@ function reverse(traces: Trace[], pass: Pass, dys: tf.Tensor[], saved: tf.Tensor
 /** @param rate The dropout on each branch. */
 export function reversibleStack(rate: number): Stack {
   return (blocks, x, pass) => {
-    const branches = blocks.flatMap((block) => branchesOf(block, rate, pass));
+    const branches = blocks.map((block) => branchesOf(block, rate, pass));
     const { packing } = pass.layout;
     // Hooks and caches act on things outside the stack, so a pass that has them cannot be repeated.
     const reversible = packing && isRecording() && !pass.hooks && !pass.cache;
-    const streams = reversible ? runReversibly(branches, x, pass, packing) : runPlainly(branches, x, pass);
+    const streams = reversible ? runReversibly(branches.flat(), x, pass, packing) : runPlainly(branches, x, pass);
     const mean = meanOf(streams);
     tf.dispose([x, ...streams]);
     return mean;

@@ -37,7 +37,10 @@ export interface TransformerOptions {
   dropout?: number;
   /** Applied to attention weights. Default: the same as `dropout`. */
   attentionDropout?: number;
-  positions?: 'learned' | 'rotary';
+  /** 'axial' is 'learned' from two small tables in place of one with `maxLength` rows. */
+  positions?: 'learned' | 'axial' | 'rotary';
+  /** Axial positions have a table for position / this, and one for the remainder. Default ⌈√maxLength⌉. */
+  axialPeriod?: number;
   /** Default 10000. */
   rotaryBase?: number;
   rotaryScaling?: RotaryScaling;
@@ -70,7 +73,7 @@ export const transformerEntries = {
   layers: v.pipe(integer(), v.maxValue(1024, 'at most 1024')),
   heads: integer(),
   keyHeads: v.optional(integer()),
-  headDim: v.optional(integer()),
+  headDim: v.optional(v.pipe(integer(), v.maxValue(2 ** 16, 'at most 65536'))),
   ffnDim: v.optional(integer()),
   maxLength: v.pipe(integer(), v.maxValue(2 ** 24 - 1, 'below 2^24')),
   attention: v.optional(
@@ -80,7 +83,8 @@ export const transformerEntries = {
   compression: v.optional(v.unknown()),
   dropout: rate(),
   attentionDropout: v.optional(rate()),
-  positions: v.optional(oneOf(['learned', 'rotary']), 'learned'),
+  positions: v.optional(oneOf(['learned', 'axial', 'rotary']), 'learned'),
+  axialPeriod: v.optional(integer()),
   rotaryBase: v.optional(positive(), 10000),
   rotaryScaling: v.optional(
     v.variant('type', [
@@ -110,9 +114,10 @@ export const transformerEntries = {
 
 /** The options with every default filled in, as a checkpoint stores them. */
 export type TransformerConfig = Required<
-  Omit<TransformerOptions, 'attention' | 'compression' | 'ffnChunkSize' | 'rotaryScaling'>
+  Omit<TransformerOptions, 'attention' | 'axialPeriod' | 'compression' | 'ffnChunkSize' | 'rotaryScaling'>
 > & {
   attention: AttentionConfig[];
+  axialPeriod?: number;
   ffnChunkSize?: number;
   compression?: VCCConfig;
   rotaryScaling?: RotaryScaling;
@@ -154,6 +159,12 @@ export function resolveConfig<Entries extends v.ObjectEntries>(
   const sizes = headSizes(name, options);
   if (options.positions === 'rotary' && sizes.headDim % 2 !== 0) {
     throw new Error(`${name}: rotary positions need an even headDim, but it is ${sizes.headDim}. Change dim or heads.`);
+  }
+  if (options.positions === 'axial') {
+    if (options.dim < 2) throw new Error(`${name}: axial positions need a dim of at least 2, one for each table.`);
+    options.axialPeriod ??= Math.ceil(Math.sqrt(options.maxLength));
+  } else if (options.axialPeriod !== undefined) {
+    throw new Error(`${name}: "axialPeriod" needs positions 'axial', but they are '${options.positions}'.`);
   }
   const attention = choices.map((choice) => resolveAttention(choice, causal));
   if (options.reversible && options.normPlacement === 'post') {

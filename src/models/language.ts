@@ -2,9 +2,11 @@
 import * as tf from '@tensorflow/tfjs';
 import type { Parameters } from '../layers/parameters';
 import { Linear, Norm } from '../layers/parts';
+import type { SourceStates } from '../layers/pass';
 import { activate, dropout, linear } from '../ops/feed-forward';
 import { gatherRows, scatterRows } from '../ops/rows';
 import type { TransformerConfig } from './config';
+import type { Inserts } from './inserts';
 import { type Encoded, type ForwardOptions, type Tokens, Transformer } from './transformer';
 
 /** A last linear layer that is not yet applied, so that a loss can avoid building all its logits. */
@@ -20,6 +22,13 @@ export interface TokenNetwork {
   readonly body: Transformer;
   /** From hidden states [rows, dim] to a distribution over the vocabulary. */
   predict(hidden: tf.Tensor2D): Prediction;
+  /** Present if `body` is a decoder: the encoder's states, which it needs as its `source`. */
+  encode?(sources: readonly Tokens[], options?: ForwardOptions): SourceStates;
+}
+
+/** A view of a network that also reads the ids of these inserts. */
+export function withInserts(network: TokenNetwork, inserts?: Inserts): TokenNetwork {
+  return inserts ? { body: network.body.withInserts(inserts), predict: (hidden) => network.predict(hidden) } : network;
 }
 
 export interface VocabularyConfig {
@@ -27,7 +36,11 @@ export interface VocabularyConfig {
   tieEmbeddings: boolean;
 }
 
-function outputWeight(parameters: Parameters, body: Transformer, { vocabularySize, tieEmbeddings }: VocabularyConfig) {
+export function outputWeight(
+  parameters: Parameters,
+  body: Transformer,
+  { vocabularySize, tieEmbeddings }: VocabularyConfig,
+) {
   return tieEmbeddings
     ? body.tokens
     : parameters.add('output.weight', [vocabularySize, body.config.dim], { std: 0.02 });

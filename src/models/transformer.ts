@@ -1,11 +1,13 @@
 import * as tf from '@tensorflow/tfjs';
 import { describe } from '../data/options';
+import { CrossAttention } from '../layers/attention/cross';
 import { buildAttention } from '../layers/attention/registry';
 import { Block } from '../layers/block';
 import { Layout } from '../layers/layout';
 import type { Parameters } from '../layers/parameters';
 import { Norm } from '../layers/parts';
 import type { Pass, TokenTable } from '../layers/pass';
+import { learnPositions, type PositionTable } from '../layers/positions';
 import { reversibleStack } from '../layers/reversible';
 import { plainStack, type Stack } from '../layers/stack';
 import { vccStack } from '../layers/vcc';
@@ -13,12 +15,15 @@ import { dropout } from '../ops/feed-forward';
 import { gatherRows } from '../ops/rows';
 import type { TransformerConfig } from './config';
 import { rotaryFrequencies } from './frequencies';
+import { type Inserts, resolveInserts } from './inserts';
 
 export type Tokens = ArrayLike<number>;
 
-export interface ForwardOptions extends Omit<Pass, 'layout' | 'ids' | 'tokens'> {
+export interface ForwardOptions extends Omit<Pass, 'layout' | 'ids' | 'modalities' | 'tokens'> {
   /** The result of `tokenTable`, from a caller that needs it too, so that it is made once. */
   table?: TokenTable;
+  /** Reads rows of the token embeddings. Default: `gatherRows`. */
+  lookUp?: (tokens: tf.Tensor, ids: Int32Array) => tf.Tensor2D;
   /** Each token's position. Default: each sequence counts from 0. */
   positionOf?: (sequence: number, index: number) => number;
   /** Stops after this many blocks, without the final norm. */
@@ -46,24 +51,28 @@ export class Transformer {
   /** [vocabularySize, dim] */
   readonly tokens: tf.Variable;
   readonly blocks: Block[];
+  readonly finalNorm?: Norm;
   readonly frequencies?: Float32Array;
   private readonly stack: Stack;
-  private readonly positions?: tf.Variable;
+  private readonly positions?: PositionTable;
   private readonly embeddingNorm?: Norm;
-  private readonly finalNorm?: Norm;
+  private readonly inserts?: Inserts;
 
-  /** @param offerTokens Lets the first layer's attention supply the token table. */
+  /**
+   * @param offerTokens Lets the first layer's attention supply the token table.
+   * @param encoder Makes this its decoder, which shares its token embeddings and attends to `Pass.source`.
+   */
   constructor(
     parameters: Parameters,
     readonly config: TransformerConfig,
     readonly vocabularySize: number,
     causal: boolean,
-    { offerTokens = false } = {},
+    { offerTokens = false, encoder }: { offerTokens?: boolean; encoder?: Transformer } = {},
   ) {
-    const { dim, heads, keyHeads, headDim, maxLength } = config;
-    this.tokens = parameters.add('tokens', [vocabularySize, dim], { std: embeddingStd });
+    const { dim, heads, keyHeads, headDim } = config;
+    this.tokens = encoder?.tokens ?? parameters.add('tokens', [vocabularySize, dim], { std: embeddingStd });
     if (config.positions === 'rotary') this.frequencies = rotaryFrequencies(config);
-    else this.positions = parameters.add('positions', [maxLength, dim], { std: embeddingStd });
+    else this.positions = learnPositions(parameters, config, { std: embeddingStd });
     if (config.embeddingNorm) this.embeddingNorm = new Norm(parameters.scope('embeddingNorm'), config);
     const host = {
       dim,
@@ -79,7 +88,14 @@ export class Transformer {
     this.blocks = config.attention.map((choice, layer) => {
       const scope = parameters.scope(`blocks.${layer}`);
       const place = { ...host, layer, tokens: offerTokens && layer === 0 ? this.tokens : undefined };
-      return new Block(scope, config, layer, buildAttention(scope.scope('attention'), place, choice));
+      const attention = buildAttention(scope.scope('attention'), place, choice);
+      return new Block(
+        scope,
+        config,
+        layer,
+        attention,
+        encoder && new CrossAttention(scope.scope('crossAttention'), place),
+      );
     });
     this.stack = stackOf(config, this.frequencies);
     if (config.normPlacement === 'pre') this.finalNorm = new Norm(parameters.scope('finalNorm'), config);
@@ -90,6 +106,11 @@ export class Transformer {
     return this.tokens.isDisposed ? undefined : this.blocks[0].attention.tokenTable?.();
   }
 
+  /** A view of this body, with the same weights, that also reads the ids of these inserts. */
+  withInserts(inserts?: Inserts): Transformer {
+    return inserts ? Object.assign(Object.create(this), { inserts }) : this;
+  }
+
   /** Sequences may have any lengths, 0 included, as long as there is a token somewhere. */
   forward(sequences: readonly Tokens[], options: ForwardOptions = {}): Encoded {
     const { positionOf, layers, table = this.tokenTable(), ...rest } = options;
@@ -98,15 +119,16 @@ export class Transformer {
       sequences.map((tokens) => tokens.length),
       positionOf,
     );
-    const ids = this.flatten(sequences, layout.rows);
-    const pass = { ...rest, layout, ids, tokens: table && { ids, table } };
+    const given = this.flatten(sequences, layout.rows);
+    const { ids, modalities, embedded } = resolveInserts(given, this.vocabularySize, this.inserts);
+    const pass = { ...rest, layout, ids, modalities, tokens: table && { ids, table } };
     const { packing } = layout;
     if (!packing || layout.rows === 0) throw new Error('The input has no tokens. Give at least one.');
     // Every block turns its heads by the same angles; made here, they outlive each block's scope.
     if (this.frequencies) layout.angles(this.frequencies);
     // Returning the penalties keeps them past the scope.
     const { input } = tf.tidy(() => ({
-      input: this.embed(ids, packing.rowPositions, pass),
+      input: this.embed(ids, packing.rowPositions, pass, embedded),
       penalties: pass.penalties ?? [],
     }));
     pass.hooks?.tap?.('embeddings', 0, input);
@@ -116,11 +138,12 @@ export class Transformer {
 
   private flatten(sequences: readonly Tokens[], rows: number): Int32Array {
     const ids = new Int32Array(rows);
+    const known = this.vocabularySize + (this.inserts?.tokens.length ?? 0);
     let row = 0;
     for (const tokens of sequences) {
       for (let i = 0; i < tokens.length; i++) {
         const id = tokens[i];
-        if (!(Number.isInteger(id) && id >= 0 && id < this.vocabularySize)) {
+        if (!(Number.isInteger(id) && id >= 0 && id < known)) {
           throw new Error(
             `${describe(id)} is not a token of this model, whose ids run from 0 to ${this.vocabularySize - 1}.`,
           );
@@ -131,9 +154,15 @@ export class Transformer {
     return ids;
   }
 
-  private embed(ids: Int32Array, rowPositions: Int32Array, pass: Pass): tf.Tensor2D {
+  private embed(
+    ids: Int32Array,
+    rowPositions: Int32Array,
+    pass: Pass & ForwardOptions,
+    embedded?: tf.Tensor,
+  ): tf.Tensor2D {
     const { dim, maxLength, scaleEmbeddings } = this.config;
-    let x = pass.tokens?.table.embed(ids, pass) ?? gatherRows(this.tokens, ids);
+    let x = pass.tokens?.table.embed(ids, pass) ?? (pass.lookUp ?? gatherRows)(this.tokens, ids);
+    if (embedded) x = tf.add(x, embedded);
     if (scaleEmbeddings && !pass.tokens) x = tf.mul(x, Math.sqrt(dim));
     if (this.positions) {
       const length = rowPositions.reduce((a, b) => Math.max(a, b)) + 1;
@@ -142,7 +171,7 @@ export class Transformer {
           `The input has ${length} tokens, but this model has learned ${maxLength} positions. Shorten it, or train with a larger maxLength or rotary positions.`,
         );
       }
-      x = tf.add(x, gatherRows(this.positions, rowPositions));
+      x = tf.add(x, this.positions(rowPositions));
     }
     return dropout(this.embeddingNorm?.forward(x) ?? x, this.config.dropout, pass.random);
   }

@@ -9,6 +9,7 @@ import {
   BERT4Rec,
   BERTClassifier,
   CausalLM,
+  EncoderDecoder,
   Interactions,
   LISARecommender,
   loadModel,
@@ -84,6 +85,19 @@ export const kinds = {
         model.save(folder),
       ),
     predict: (folder) => using(loadModel(folder), (model) => model.classifyBatch(['abab', 'c ', 'ac'])),
+  },
+  EncoderDecoder: {
+    write: (folder) =>
+      trained(
+        new EncoderDecoder({ ...tiny, tokenizer: tokenizer('causal'), positions: 'axial', reversible: true }),
+        ['ab', 'ba', 'c', 'abc'].map((source) => ({ source, target: [...source].reverse().join('') })),
+        (model) => model.save(folder),
+      ),
+    predict: (folder) =>
+      using(loadModel(folder), async (model) => ({
+        logits: await using(model.logits('abcab', 'cba'), (logits) => logits.array()),
+        text: (await model.generate('ab')).text,
+      })),
   },
   LISA: {
     write: (folder) =>

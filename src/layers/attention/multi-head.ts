@@ -23,7 +23,7 @@ export class MultiHead implements Attention {
 
   constructor(
     parameters: Parameters,
-    protected readonly host: Host,
+    readonly host: Host,
     private readonly mechanism: Mechanism,
   ) {
     const { dim, heads, keyHeads, headDim, bias } = host;
@@ -48,7 +48,12 @@ export class MultiHead implements Attention {
       const turn = (part: tf.Tensor4D) => (frequencies ? rotate(part, layout.angles(frequencies)) : part);
       return this.mechanism(turn(heads.q), this.keys(turn(heads.k), heads.v, pass), pass);
     };
-    return this.output.forward(layout.merge(hooks?.attend?.(layer, heads, usual) ?? usual()), pass);
+    return this.combine(hooks?.attend?.(layer, heads, usual) ?? usual(), pass);
+  }
+
+  /** From the heads' outputs to the layer's, [rows, dim]. */
+  combine(out: tf.Tensor4D, pass: Pass): tf.Tensor2D {
+    return this.output.forward(pass.layout.merge(out), pass);
   }
 
   /** What the mechanism gets, given this pass's rotated keys and its values. */

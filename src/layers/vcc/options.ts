@@ -65,7 +65,7 @@ export function resolveVCC(
   const { preset, ...options } = parseOptions(where, entries, typeof given === 'string' ? { type: given } : given);
   if (model.causal) {
     fail(
-      'VCC cannot be causal, because its means and its choice of segments read later tokens. Use it in BERT, BERTClassifier or BERT4Rec',
+      'VCC cannot be causal, because its means and its choice of segments read later tokens. Use it in BERT, BERTClassifier, BERT4Rec or EncoderDecoder',
     );
   }
   const defaults = presets[preset ?? 'default'];

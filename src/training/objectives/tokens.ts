@@ -15,6 +15,8 @@ import type { BatchLoss, Objective } from '../objective';
 export interface Example {
   input: Int32Array;
   targets: Int32Array;
+  /** What an encoder reads first, if the network has one. */
+  source?: Int32Array;
 }
 
 /** Examples by index. With `random` they are drawn for training; without, they are fixed and do not overlap. */
@@ -127,6 +129,15 @@ export function statesWithTargets(body: TokenNetwork['body'], examples: readonly
   return { states, targets: Int32Array.from(targets), owners };
 }
 
+/** The same for a whole network, whose encoder runs first if it has one. */
+function networkStates(network: TokenNetwork, examples: readonly Example[], options: ForwardOptions) {
+  const source = network.encode?.(
+    examples.map((example) => example.source ?? []),
+    options,
+  );
+  return statesWithTargets(network.body, examples, { ...options, source });
+}
+
 /** The cross-entropy of a prediction, with what the layers asked to add to it. */
 export function predictionLoss(prediction: Prediction, targets: Int32Array, penalties: tf.Scalar[]): BatchLoss {
   const { sum } = linearCrossEntropy({ ...prediction, targets: tf.tensor1d(targets, 'int32') });
@@ -139,8 +150,8 @@ export function tokenObjective(network: TokenNetwork, training: Corpus, validati
     fingerprint: training.fingerprint + (validation?.fingerprint ?? ''),
     loss(indices, random) {
       const penalties: tf.Scalar[] = [];
-      const { states, targets } = statesWithTargets(
-        network.body,
+      const { states, targets } = networkStates(
+        network,
         Array.from(indices, (i) => training.example(i, random)),
         { random, penalties },
       );
@@ -194,12 +205,15 @@ export async function tokenMetrics(network: TokenNetwork, corpus: Corpus): Promi
   const meter = new DensityMeter();
   for (let next = 0; next < corpus.size; ) {
     const examples: Example[] = [];
-    for (let tokens = 0; next < corpus.size && tokens < 4096; tokens += examples[examples.length - 1].input.length)
-      examples.push(corpus.example(next++));
+    for (let tokens = 0; next < corpus.size && tokens < 4096; next++) {
+      const example = corpus.example(next);
+      examples.push(example);
+      tokens += example.input.length + (example.source?.length ?? 0);
+    }
     const targets = Int32Array.from(
       examples.flatMap((example) => [...example.targets].filter((target) => target >= 0)),
     );
-    const states = () => statesWithTargets(network.body, examples, { hooks: meter.hooks }).states;
+    const states = () => networkStates(network, examples, { hooks: meter.hooks }).states;
     const batch = await scoreRows(() => network.predict(states()), targets).finally(() => meter.read());
     loss += batch.loss;
     correct += batch.correct;
