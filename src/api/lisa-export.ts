@@ -5,7 +5,7 @@ import { Catalogue } from '../data/interactions/catalogue';
 import { describe, integer } from '../data/options';
 import { packCodes, packedBytes, unpackCodes } from '../data/storage/lisa-codes';
 import { decodeSafetensors, encodeSafetensors, type HostTensors } from '../data/storage/safetensors';
-import { isRecord, readJson, storage } from '../data/storage/storage';
+import { encodeJson, isRecord, readJson, storage } from '../data/storage/storage';
 
 export interface ItemCodes {
   books: number;
@@ -34,10 +34,11 @@ const [manifestFile, booksFile, codesFile, restFile] = [
   'network.safetensors',
 ];
 
+const tableSchema = v.object({ books: integer(), codewords: v.pipe(integer(2), v.maxValue(2 ** 16)) });
 const manifestSchema = v.object({
   kind: v.picklist(['SASRec', 'BERT4Rec']),
   options: v.custom<Record<string, unknown>>(isRecord),
-  tables: v.pipe(v.array(v.object({ books: integer(), codewords: integer(2) })), v.minLength(1), v.maxLength(2)),
+  tables: v.pipe(v.array(tableSchema), v.minLength(1), v.maxLength(2)),
   fingerprint: v.string(),
   items: v.unknown(),
   counts: v.optional(v.array(v.number())),
@@ -78,7 +79,7 @@ export async function writeCompressed(folder: string, model: Compressed): Promis
   const tensors = (books: boolean) =>
     encodeSafetensors(new Map([...weights].filter(([name]) => name.endsWith('.codewords') === books)));
   const files = new Map([
-    [manifestFile, [new TextEncoder().encode(`${JSON.stringify(manifest)}\n`)]],
+    [manifestFile, encodeJson(manifestFile, manifest)],
     [booksFile, tensors(true)],
     [codesFile, tables.map(({ codes, codewords }) => packCodes(codes, codewords))],
     [restFile, tensors(false)],

@@ -11,6 +11,7 @@ import { type Description, readCheckpoint, toHost, writeCheckpoint } from '../tr
 import type { Objective } from '../training/objective';
 import {
   type ContextExample,
+  fingerprintOfExamples,
   type Student,
   scoredTargets,
   slidingObjective,
@@ -164,7 +165,7 @@ export class SADA {
       );
     }
     const objective = slidingObjective(this.base.network, this.student, training, settings);
-    return run(objective, heldOut && (() => this.score(heldOut)));
+    return run(objective, heldOut?.fingerprint ?? '', heldOut && (() => this.score(heldOut)));
   }
 
   /** Stage II, for `absorb`: teaches the model to predict each target from its prompt and its absorbed context. */
@@ -176,7 +177,8 @@ export class SADA {
     if (training.length === 0)
       throw new Error('SADA.fitTask: "validation" leaves no example to train on. Give more examples.');
     const objective = taskObjective(this.base.network, this.adapters, training, settings);
-    return run(objective, heldOut.length > 0 ? () => this.scoreTask(heldOut) : undefined);
+    const measure = heldOut.length > 0 ? () => this.scoreTask(heldOut) : undefined;
+    return run(objective, fingerprintOfExamples(heldOut), measure);
   }
 
   /**
@@ -260,13 +262,14 @@ export class SADA {
     const trainable = { parameters: this.parameters, describe: () => this.describe(baseWeights) };
     const defaults = { seed: this.config.seed, ...stage.defaults };
     const { settings, resumed } = await prepareRun(trainable.describe(), stage.entries, defaults, given);
-    const run = (objective: Objective, measure?: () => Promise<TokenMetrics>) => {
+    const run = (objective: Objective, heldOutFingerprint: string, measure?: () => Promise<TokenMetrics>) => {
+      const fingerprint = objective.fingerprint + heldOutFingerprint;
       const validate = measure && (() => measure().then((metrics) => ({ score: -metrics.loss, metrics })));
       const start = () => {
         this.trainedOn = baseWeights;
         this.revision = Symbol();
       };
-      return train(trainable, { ...objective, start, validate }, settings, resumed);
+      return train(trainable, { ...objective, fingerprint, start, validate }, settings, resumed);
     };
     return { settings, run };
   }

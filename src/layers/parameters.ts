@@ -1,5 +1,6 @@
 import * as tf from '@tensorflow/tfjs';
 import { deriveSeed, Random } from '../data/random';
+import { valueLimit } from '../data/storage/safetensors';
 
 /** How a new parameter starts: drawn from a normal distribution, or all one value. */
 export type Initializer = { std: number } | { fill: number };
@@ -38,6 +39,10 @@ export class Parameters {
   add(localName: string, shape: number[], initializer: Initializer): tf.Variable {
     const name = this.prefix + localName;
     if (this.all.has(name)) throw new Error(`The parameter "${name}" is defined twice.`);
+    if (tf.util.sizeFromShape(shape) >= valueLimit)
+      throw new Error(
+        `"${name}" would have the shape [${shape}], but a weight must have fewer than 2^30 values. Use smaller sizes.`,
+      );
     const initial = this.options.source?.(name, shape) ?? this.draw(name, shape, initializer);
     const variable = this.options.makeVariable?.(name, initial) ?? tf.variable(initial);
     initial.dispose();

@@ -2,8 +2,8 @@
 import type * as tf from '@tensorflow/tfjs';
 import * as v from 'valibot';
 import { describe } from '../data/options';
-import { decodeSafetensors, encodeSafetensors, type HostTensors } from '../data/storage/safetensors';
-import { type Files, isRecord, readJson, storage } from '../data/storage/storage';
+import { type Decode, decodeSafetensors, encodeSafetensors, type HostTensors } from '../data/storage/safetensors';
+import { encodeJson, type Files, isRecord, readJson, storage } from '../data/storage/storage';
 
 export const formatVersion = 1;
 
@@ -20,6 +20,11 @@ export interface Description {
 
 export interface Checkpoint extends Description {
   weights: HostTensors;
+}
+
+/** A model folder whose weights are not read yet. */
+export interface OpenedCheckpoint extends Description {
+  readWeights(decode: Decode): Promise<HostTensors>;
 }
 
 /** What resuming needs beside the model: the run's settings and position, and its tensors. */
@@ -49,34 +54,42 @@ export async function toHost(tensors: Iterable<[string, tf.Tensor]>): Promise<Ho
   return host;
 }
 
+/** Adapters describe the model that they belong to, and do not hold it. */
+export const holdsAdapters = (options: unknown): boolean => isRecord(options) && 'base' in options;
+
+/** The files of the checkpoint with this config.json. */
+function filesOf({ files, run }: Record<string, unknown>): string[] {
+  const extra = extraFiles.filter((name) => Array.isArray(files) && files.includes(name));
+  return ['config.json', 'model.safetensors', ...extra, ...(run ? ['training.safetensors'] : [])];
+}
+
 /**
- * Refuses a folder in which saving would replace files that are not a checkpoint's.
- * @param files The further files that are to be written.
+ * Refuses what could be saved but not loaded, and a folder in which saving would replace anything but a checkpoint.
+ * Returns the files of the checkpoint that is there.
  */
-export async function requireWritable(folder: string, files: Description['files']): Promise<void> {
+export async function requireWritable(folder: string, { options, metadata, files }: Description): Promise<string[]> {
   if (typeof folder !== 'string' || folder === '')
     throw new Error(`A checkpoint needs the path of a folder, but got ${describe(folder)}.`);
+  if (!isRecord(metadata)) throw new Error(`To be saved, metadata must be an object, but it is ${describe(metadata)}.`);
   const config = await readJson(folder, 'config.json').catch(() => undefined);
-  const foreign = isCheckpointConfig(config)
-    ? Object.keys(files).filter((name) => Array.isArray(config.files) && !config.files.includes(name))
-    : allFiles;
-  for (const name of foreign) {
-    if (await storage().withFile(folder, name, async () => true)) {
+  const there = isCheckpointConfig(config) ? config : undefined;
+  if (there && holdsAdapters(options) && !holdsAdapters(there.options))
+    throw new Error(`${folder} holds a whole model, which these adapters would replace. Choose another folder.`);
+  const own = there ? filesOf(there) : [];
+  for (const name of there ? [...Object.keys(files), 'training.safetensors'] : allFiles) {
+    if (!own.includes(name) && (await storage().withFile(folder, name, async () => true))) {
       throw new Error(`${folder} holds a ${name} that is not part of a longspan checkpoint. Choose another folder.`);
     }
   }
+  return own;
 }
 
 /** Creates the folder, so that a path that cannot be written to fails before any training is spent on it. */
 export const prepareFolder = (folder: string): Promise<void> => storage().commit(folder, new Map(), []);
 
-export async function writeCheckpoint(
-  folder: string,
-  { weights, files, ...description }: Checkpoint,
-  saved?: SavedRun,
-): Promise<void> {
-  await requireWritable(folder, files);
-  const before = await readJson(folder, 'config.json');
+export async function writeCheckpoint(folder: string, checkpoint: Checkpoint, saved?: SavedRun): Promise<void> {
+  const replaced = await requireWritable(folder, checkpoint);
+  const { weights, files, ...description } = checkpoint;
   const config = {
     format: 'longspan',
     version: formatVersion,
@@ -84,16 +97,12 @@ export async function writeCheckpoint(
     files: Object.keys(files),
     run: saved?.run,
   };
-  const json = (value: unknown, indent?: number) => [
-    new TextEncoder().encode(`${JSON.stringify(value, null, indent)}\n`),
-  ];
   const contents: Files = new Map([
-    ['config.json', json(config, 2)],
+    ['config.json', encodeJson('config.json', config, 2)],
     ['model.safetensors', encodeSafetensors(weights)],
   ]);
-  for (const [name, value] of Object.entries(files)) contents.set(name, json(value));
+  for (const [name, value] of Object.entries(files)) contents.set(name, encodeJson(name, value));
   if (saved) contents.set('training.safetensors', encodeSafetensors(saved.tensors));
-  const replaced = v.is(configSchema, before) ? [...before.files, 'training.safetensors'] : [];
   await storage().commit(
     folder,
     contents,
@@ -123,14 +132,19 @@ function present<T>(contents: T | undefined, folder: string, name: string): T {
   return contents;
 }
 
-const readTensors = async (folder: string, name: string, skip?: (tensor: string) => boolean) =>
-  present(await storage().withFile(folder, name, (source) => decodeSafetensors(source, skip)), folder, name);
+const readTensors = async (folder: string, name: string, decode: Decode = decodeSafetensors) =>
+  present(await storage().withFile(folder, name, decode), folder, name);
 
-export async function readCheckpoint(folder: string): Promise<Checkpoint> {
+export async function openCheckpoint(folder: string): Promise<OpenedCheckpoint> {
   const { kind, options, metadata, files: names } = await readConfig(folder);
   const files: Record<string, unknown> = {};
-  for (const name of names) files[name] = present(await readJson(folder, name), folder, name);
-  return { kind, options, metadata, files, weights: await readTensors(folder, 'model.safetensors') };
+  for (const name of new Set(names)) files[name] = present(await readJson(folder, name), folder, name);
+  return { kind, options, metadata, files, readWeights: (decode) => readTensors(folder, 'model.safetensors', decode) };
+}
+
+export async function readCheckpoint(folder: string): Promise<Checkpoint> {
+  const { readWeights, ...description } = await openCheckpoint(folder);
+  return { ...description, weights: await readWeights(decodeSafetensors) };
 }
 
 /** `frozen` holds the weights that the run does not train, which only the model's own file has. */
@@ -141,6 +155,8 @@ export async function readSavedRun(
   if (!run)
     throw new Error(`${folder} holds a model but no training state, so it cannot be resumed. Load it and fit it anew.`);
   const tensors = await readTensors(folder, 'training.safetensors');
-  const frozen = await readTensors(folder, 'model.safetensors', (name) => tensors.has(`latest.${name}`));
+  const frozen = await readTensors(folder, 'model.safetensors', (source) =>
+    decodeSafetensors(source, (name) => tensors.has(`latest.${name}`)),
+  );
   return { kind, options, run, tensors, frozen };
 }

@@ -3,7 +3,7 @@ import * as v from 'valibot';
 import { describe, integer, parseOptions } from '../data/options';
 import type { HostTensors } from '../data/storage/safetensors';
 import { isRecord } from '../data/storage/storage';
-import { withDefaults } from '../models/config';
+import { transformerEntries, withDefaults } from '../models/config';
 import { type Description, readSavedRun, requireWritable } from './checkpoint';
 import { callEntries, type FitOptions, type FitSettings, fitEntries, limitEntries } from './options';
 
@@ -27,10 +27,27 @@ const positionSchema = v.object({
 });
 export type Position = v.InferOutput<typeof positionSchema>;
 
+/** Whether the counters agree with each other. */
+function addsUp({ step, current, epochs, best }: Position): boolean {
+  return (
+    step === (epochs.at(-1)?.step ?? 0) + current.steps &&
+    epochs.every(({ epoch }, i) => epoch === i + 1) &&
+    (best?.epoch ?? 0) <= epochs.length
+  );
+}
+
+/** A weight that has had a gradient has both of AdamW's moments, and any other has neither. */
+function momentsArePaired(tensors: HostTensors): boolean {
+  return [...tensors.keys()].every((key) => {
+    const name = /^(?:mean|square)\.(.*)/.exec(key)?.[1];
+    return name === undefined || ['latest', 'mean', 'square'].every((part) => tensors.has(`${part}.${name}`));
+  });
+}
+
 const runSchema = v.object({
   settings: v.custom<Record<string, unknown>>(isRecord),
   data: v.string(),
-  position: positionSchema,
+  position: v.pipe(positionSchema, v.check(addsUp)),
 });
 
 export interface Resumed {
@@ -47,9 +64,16 @@ export function savedSettings(settings: object): Record<string, unknown> {
   return Object.fromEntries(Object.entries(settings).filter(([key]) => !(key in callEntries)));
 }
 
-function requireSame(folder: string, saved: Record<string, unknown>, now: Record<string, unknown>): void {
+/** @param entries Give the defaults, which a run had of any option that did not exist when it was saved. */
+function requireSame(
+  folder: string,
+  saved: Record<string, unknown>,
+  now: Record<string, unknown>,
+  entries: v.ObjectEntries,
+): void {
   for (const key of new Set([...Object.keys(saved), ...Object.keys(now)])) {
-    const [was, is] = [JSON.stringify(saved[key]), JSON.stringify(now[key])];
+    const usual = Object.hasOwn(entries, key) ? v.getDefault(entries[key]) : undefined;
+    const [was, is] = [JSON.stringify(saved[key] ?? usual), JSON.stringify(now[key])];
     if (was !== is && !(key in limitEntries)) {
       throw new Error(
         `Cannot resume from ${folder}: "${key}" was ${was} and is now ${is}. Keep it as it was, or start a new run.`,
@@ -63,18 +87,19 @@ function requireSame(folder: string, saved: Record<string, unknown>, now: Record
  * @param entries The options that this model adds, all of which a resumed run must keep.
  */
 export async function prepareRun<Entries extends v.ObjectEntries>(
-  { kind, options: modelOptions, files }: Description,
+  model: Description,
   entries: Entries,
   defaults: FitOptions,
   given: FitOptions,
 ): Promise<{ settings: FitSettings & v.InferOutput<v.ObjectSchema<Entries, undefined>>; resumed?: Resumed }> {
+  const { kind } = model;
   const parse = (base: FitOptions) => {
     const epochs = given?.maxSteps === undefined || base !== defaults ? base.epochs : undefined;
     const parsed = parseOptions(`${kind}.fit`, { ...fitEntries, ...entries }, withDefaults({ ...base, epochs }, given));
     return parsed as FitSettings & v.InferOutput<v.ObjectSchema<Entries, undefined>>;
   };
   const fresh = parse(defaults);
-  if (fresh.out !== undefined) await requireWritable(fresh.out, files);
+  if (fresh.out !== undefined) await requireWritable(fresh.out, model);
   if (!fresh.resume) return { settings: fresh };
 
   const folder = fresh.resume === true ? fresh.out : fresh.resume;
@@ -82,7 +107,7 @@ export async function prepareRun<Entries extends v.ObjectEntries>(
   const saved = await readSavedRun(folder);
   if (saved.kind !== kind)
     throw new Error(`Cannot resume a ${kind} from ${folder}, which holds a ${describe(saved.kind)}.`);
-  if (!v.is(runSchema, saved.run))
+  if (!v.is(runSchema, saved.run) || !momentsArePaired(saved.tensors))
     throw new Error(`The training state in ${folder} is damaged. Load the model and fit it anew.`);
   const { data, position } = saved.run;
   const base: FitOptions = { ...saved.run.settings, out: folder };
@@ -92,7 +117,7 @@ export async function prepareRun<Entries extends v.ObjectEntries>(
   if (given.maxSteps !== undefined && position.epochs.length >= (base.epochs ?? Infinity)) base.epochs = undefined;
   if (base.maxSteps === undefined && given.maxSteps === undefined) base.epochs ??= defaults.epochs;
   const settings = parse(base);
-  requireSame(folder, saved.options, modelOptions);
-  requireSame(folder, saved.run.settings, savedSettings(settings));
+  requireSame(folder, saved.options, model.options, transformerEntries);
+  requireSame(folder, saved.run.settings, savedSettings(settings), { ...fitEntries, ...entries });
   return { settings, resumed: { folder, data, position, tensors: saved.tensors, frozen: saved.frozen } };
 }

@@ -6,22 +6,27 @@ import { nodeStorage } from '../../src/data/storage/node';
 import { decodeSafetensors, encodeSafetensors } from '../../src/data/storage/safetensors';
 import { readJson, setStorage } from '../../src/data/storage/storage';
 
-/** Once `left` changes to the disk have been made every further one fails, clean-up included, as if the process died. */
-const disk = vi.hoisted(() => ({ left: Infinity }));
+/**
+ * Once `left` changes to the disk have been made every further one fails, clean-up included, as if the process died.
+ * On a disk that is `full`, removing still works.
+ */
+const disk = vi.hoisted(() => ({ left: Infinity, full: false }));
 
 vi.mock('node:fs/promises', async (original) => {
   const fs = await original();
   const mortal =
-    (change) =>
+    (change, removes = false) =>
     (...args) =>
-      disk.left-- > 0 ? change(...args) : Promise.reject(new Error('interrupted'));
+      (disk.full && removes) || disk.left-- > 0
+        ? change(...args)
+        : Promise.reject(Object.assign(new Error('interrupted'), disk.full && { code: 'ENOSPC' }));
   async function open(path, flags) {
-    if (!flags) return fs.open(path);
+    if (flags !== 'w') return fs.open(path, flags);
     const handle = await mortal(fs.open)(path, flags);
-    handle.writeFile = mortal(handle.writeFile.bind(handle));
+    for (const name of ['writeFile', 'sync']) handle[name] = mortal(handle[name].bind(handle));
     return handle;
   }
-  const changes = ['mkdir', 'rename', 'rm', 'rmdir'].map((name) => [name, mortal(fs[name])]);
+  const changes = ['mkdir', 'rename', 'rm', 'rmdir'].map((name) => [name, mortal(fs[name], name.startsWith('rm'))]);
   return { ...fs, ...Object.fromEntries(changes), open };
 });
 
@@ -31,24 +36,24 @@ afterAll(() => rmSync(root, { recursive: true }));
 
 describe('the journal', () => {
   const names = ['a', 'b', 'c'];
-  const commit = (folder, version, obsolete = []) => {
+  /** Version 1 has one more file, which the later ones remove. */
+  const commit = (folder, version) => {
     const pieces = ['[', `${version}]`].map((text) => Buffer.from(text));
-    return nodeStorage.commit(folder, new Map(names.map((name) => [name, pieces])), obsolete);
+    const [written, obsolete] = version === 1 ? [[...names, 'old'], []] : [names, ['old']];
+    return nodeStorage.commit(folder, new Map(written.map((name) => [name, pieces])), obsolete);
   };
   async function versionIn(folder) {
     const versions = await Promise.all(names.map(async (name) => (await readJson(folder, name))?.[0]));
     expect(new Set(versions).size, `versions ${versions}`).toBe(1);
+    expect(await readJson(folder, 'old')).toEqual(versions[0] === 1 ? [1] : undefined);
     return versions[0];
   }
-  /** Whether the commit got to its end. */
-  async function interrupted(folder, version, changes) {
-    disk.left = changes;
-    const finished = await commit(folder, version, ['gone']).then(
-      () => true,
-      () => false,
-    );
+  /** The commit's error, or nothing if it got to its end. */
+  async function interrupted(folder, version, left, full = false) {
+    Object.assign(disk, { left, full });
+    const error = await commit(folder, version).catch((error) => error);
     disk.left = Infinity;
-    return finished;
+    return error;
   }
 
   it.each([undefined, 1])('shows all of version %s or all of the next, wherever it is interrupted', async (old) => {
@@ -56,7 +61,7 @@ describe('the journal', () => {
     for (let changes = 0, finished = false; !finished; changes++) {
       const folder = mkdtempSync(join(root, 'run-'));
       if (old) await commit(folder, old);
-      finished = await interrupted(folder, 2, changes);
+      finished = !(await interrupted(folder, 2, changes));
       seen.push(await versionIn(folder));
       // The next writer may die as well, while it tidies up after the first.
       for (const again of [1, 3, 5]) {
@@ -70,6 +75,20 @@ describe('the journal', () => {
     expect(turn).toBeGreaterThan(9);
     expect(seen.length - turn).toBeGreaterThan(4);
     expect(seen).toEqual(seen.map((_, i) => (i < turn ? old : 2)));
+  });
+
+  it('says which version a full disk leaves, and gives back the room that it took', async () => {
+    const seen = [];
+    for (let changes = 0; ; changes++) {
+      const folder = mkdtempSync(join(root, 'run-'));
+      await commit(folder, 1);
+      const error = await interrupted(folder, 2, changes, true);
+      if (!error) break;
+      seen.push(await versionIn(folder));
+      expect(error.message).toMatch(seen.at(-1) === 1 ? /is unchanged. Make room/ : /is whole.* Make room/);
+      if (seen.at(-1) === 1) expect(readdirSync(folder)).toEqual([...names, 'old']);
+    }
+    expect([...new Set(seen)]).toEqual([1, 2]);
   });
 
   it('keeps writers that overlap apart', async () => {

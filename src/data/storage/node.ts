@@ -1,9 +1,9 @@
 /**
- * Storage on the file system. Several files are replaced as one through a journal: they are written to `.writing`,
- * which one rename turns into `.written`, and then moved into place. Readers look in `.written` first, so that rename is
+ * Storage on the file system. Several files are replaced as one through a journal: they are written to one hidden folder,
+ * which a rename turns into another, and then moved into place. Readers look in the second first, so that rename is
  * the moment at which the new files take over, and the next writer finishes any move that was interrupted.
  */
-import { type FileHandle, mkdir, open, readdir, rename, rm, rmdir } from 'node:fs/promises';
+import { access, constants, type FileHandle, mkdir, open, readdir, rename, rm, rmdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { messageOf } from '../options';
 import type { Files, Storage } from './storage';
@@ -11,6 +11,12 @@ import type { Files, Storage } from './storage';
 const isMissing = (error: unknown) => ['ENOENT', 'ENOTDIR'].includes((error as NodeJS.ErrnoException).code ?? '');
 const unlessMissing = (error: unknown) => (isMissing(error) ? undefined : Promise.reject(error));
 const largestRead = 2 ** 30;
+
+// What these folders hold is deleted or moved without asking, so their names must be nobody else's.
+const writingIn = (folder: string) => join(folder, '.longspan-writing');
+const writtenIn = (folder: string) => join(folder, '.longspan-written');
+/** An empty file in the journal whose name ends so stands for the removal of its namesake. */
+const gone = '.gone';
 
 async function using<T>(handle: FileHandle, use: (handle: FileHandle) => Promise<T>): Promise<T> {
   try {
@@ -21,14 +27,18 @@ async function using<T>(handle: FileHandle, use: (handle: FileHandle) => Promise
 }
 
 async function finishMove(folder: string): Promise<void> {
-  const written = join(folder, '.written');
-  for (const name of (await readdir(written).catch(unlessMissing)) ?? [])
-    await rename(join(written, name), join(folder, name));
+  const written = writtenIn(folder);
+  for (const name of (await readdir(written).catch(unlessMissing)) ?? []) {
+    if (name.endsWith(gone)) {
+      await rm(join(folder, name.slice(0, -gone.length)), { force: true });
+      await rm(join(written, name));
+    } else await rename(join(written, name), join(folder, name));
+  }
   await rmdir(written).catch(unlessMissing);
 }
 
 async function writeJournal(folder: string, files: Files): Promise<void> {
-  const writing = join(folder, '.writing');
+  const writing = writingIn(folder);
   await rm(writing, { recursive: true, force: true });
   await mkdir(writing, { recursive: true });
   try {
@@ -38,23 +48,36 @@ async function writeJournal(folder: string, files: Files): Promise<void> {
         await handle.sync();
       });
     }
-    await rename(writing, join(folder, '.written'));
-  } finally {
+    await rename(writing, writtenIn(folder));
+  } catch (error) {
     await rm(writing, { recursive: true, force: true });
+    throw error;
   }
 }
 
 async function replaceFiles(folder: string, files: Files, obsolete: readonly string[]): Promise<void> {
+  let outcome = 'Any checkpoint already there is unchanged.';
   try {
     await finishMove(folder);
-    await writeJournal(folder, files);
+    await writeJournal(folder, new Map([...files, ...obsolete.map((name): [string, []] => [name + gone, []])]));
+    outcome = 'The new checkpoint is whole, and loads from there.';
+    await finishMove(folder);
   } catch (cause) {
-    throw new Error(`Cannot write to ${folder} (${messageOf(cause)}). Any checkpoint already there is unchanged.`, {
-      cause,
-    });
+    const full = ['ENOSPC', 'EDQUOT', 'EFBIG'].includes((cause as NodeJS.ErrnoException).code ?? '');
+    const advice = full ? ' Make room, or choose another folder.' : '';
+    throw new Error(`Cannot write to ${folder} (${messageOf(cause)}). ${outcome}${advice}`, { cause });
   }
-  await finishMove(folder);
-  for (const name of obsolete) await rm(join(folder, name), { force: true });
+}
+
+async function openLatest(folder: string, name: string): Promise<FileHandle | undefined> {
+  // Opening a named pipe would otherwise wait for ever.
+  const openIn = (place: string) =>
+    open(join(place, name), constants.O_RDONLY | constants.O_NONBLOCK).catch(unlessMissing);
+  const removed = await access(join(writtenIn(folder), name + gone)).then(
+    () => true,
+    () => false,
+  );
+  return removed ? undefined : ((await openIn(writtenIn(folder))) ?? openIn(folder));
 }
 
 /** Writers take turns, since two in one folder would share a journal and mix their files. */
@@ -63,8 +86,7 @@ let queue = Promise.resolve();
 export const nodeStorage: Storage = {
   async withFile(folder, name, use) {
     const path = join(folder, name);
-    const handle =
-      (await open(join(folder, '.written', name)).catch(unlessMissing)) ?? (await open(path).catch(unlessMissing));
+    const handle = await openLatest(folder, name);
     if (!handle) return undefined;
     return using(handle, async () => {
       const stats = await handle.stat();

@@ -9,6 +9,8 @@ export interface HostTensor {
 }
 export type HostTensors = Map<string, HostTensor>;
 
+/** A tensor has fewer values than this: 4 GiB is the most that Node 20 lets one array of bytes hold. */
+export const valueLimit = 2 ** 30;
 /** The format's own limit. */
 const largestHeader = 100_000_000;
 const entrySchema = v.object({
@@ -67,11 +69,12 @@ function widen(dtype: string, bytes: Uint8Array): Float32Array {
   return values;
 }
 
-/**
- * Reads every tensor as float32. The whole header is checked against the file's size first.
- * @param skip Names tensors to pass over, whatever their type.
- */
-export async function decodeSafetensors(source: Source, skip = (_name: string) => false): Promise<HostTensors> {
+/** Names tensors to pass over, whatever their type. */
+type Skip = (name: string) => boolean;
+export type Decode = (source: Source, skip?: Skip) => Promise<HostTensors>;
+
+/** Where each tensor lies, once the whole header has been checked against the file's size. */
+async function readHeader(source: Source, skip: Skip = () => false) {
   const damaged = (problem: string) =>
     new Error(`${source.path} is damaged or not a safetensors file: ${problem}. Restore it from a copy.`);
   if (source.size < 8) throw damaged('it is too short to hold a header');
@@ -80,7 +83,8 @@ export async function decodeSafetensors(source: Source, skip = (_name: string) =
   if (new TextDecoder().decode(prefix) === 'version ')
     throw new Error(`${source.path} is a Git LFS pointer, not the file itself. Run "git lfs pull" in its repository.`);
   const start = 8 + Number(new DataView(prefix.buffer).getBigUint64(0, true));
-  if (start > Math.min(source.size, largestHeader)) throw damaged('its header would be longer than the file');
+  if (start > source.size) throw damaged('its header would be longer than the file');
+  if (start > largestHeader) throw damaged('its header would be longer than the limit of 100 MB');
   const json = new Uint8Array(start - 8);
   await source.read(json, 8);
   const header = parseJson(json, `The header of ${source.path}`);
@@ -102,16 +106,28 @@ export async function decodeSafetensors(source: Source, skip = (_name: string) =
     if (!width) throw new Error(`${source.path}: "${name}" has the type ${dtype}. Only F32, F16 and BF16 can be read.`);
     const size = shape.reduce((a, b) => a * b, 1);
     if (size * width !== end - begin) throw damaged(`"${name}" has ${end - begin} bytes for the shape [${shape}]`);
-    if (size >= 2 ** 30) throw new Error(`${source.path}: "${name}" has ${size} values; the limit is 2^30.`);
+    if (size >= valueLimit)
+      throw new Error(`${source.path}: "${name}" has ${size} values; it must have fewer than 2^30.`);
   }
   if (start + covered !== source.size)
     throw damaged(`it has ${source.size} bytes, but its header describes ${start + covered}`);
+  return { start, entries: entries.filter(({ name }) => !skip(name)) };
+}
 
+/** Reads every tensor as float32. */
+export const decodeSafetensors: Decode = async (source, skip) => {
+  const { start, entries } = await readHeader(source, skip);
   const tensors: HostTensors = new Map();
-  for (const { name, dtype, shape, begin, end } of entries.filter((entry) => !skip(entry.name))) {
+  for (const { name, dtype, shape, begin, end } of entries) {
     const bytes = new Uint8Array(end - begin);
     await source.read(bytes, start + begin);
     tensors.set(name, { shape, values: widen(dtype, bytes) });
   }
   return tensors;
-}
+};
+
+/** Reads the header alone, and gives each tensor its shape and no values. */
+export const decodeShapes: Decode = async (source, skip) => {
+  const { entries } = await readHeader(source, skip);
+  return new Map(entries.map(({ name, shape }) => [name, { shape, values: new Float32Array() }]));
+};

@@ -36,6 +36,14 @@ export function storage(): Storage {
 
 const largestJson = 2 ** 28;
 
+/** Refuses what `readJson` would, so that nothing is saved that cannot be loaded. */
+export function encodeJson(name: string, value: unknown, indent?: number): Uint8Array[] {
+  const bytes = new TextEncoder().encode(`${JSON.stringify(value, null, indent)}\n`);
+  if (bytes.length > largestJson)
+    throw new Error(`Cannot save ${name}: it would have ${bytes.length} bytes, and the limit for JSON is 256 MiB.`);
+  return [bytes];
+}
+
 export function parseJson(bytes: Uint8Array, what: string): unknown {
   try {
     return JSON.parse(new TextDecoder('utf-8', { fatal: true }).decode(bytes));

@@ -1,6 +1,7 @@
 /** What is needed to translate one Hugging Face architecture into our options and parameter names. */
 import { describe } from '../../data/options';
 import type { HostTensor, HostTensors } from '../../data/storage/safetensors';
+import { isRecord } from '../../data/storage/storage';
 import type { TransformerOptions } from '../config';
 
 /** Keys that say nothing about the function that a model computes. */
@@ -63,8 +64,8 @@ export class ConfigReader {
   nested(key: string): ConfigReader | undefined {
     const value = this.any(key);
     if (value === undefined) return undefined;
-    return typeof value === 'object'
-      ? new ConfigReader(value as Record<string, unknown>, `${this.path}, in "${key}"`)
+    return isRecord(value)
+      ? new ConfigReader(value, `${this.path}, in "${key}"`)
       : this.refuse(key, 'it must be an object');
   }
 
@@ -113,12 +114,13 @@ export interface Architecture {
   skip: RegExp;
   /** Replacements that together turn their names into ours, applied in order. */
   renames: [RegExp | string, string][];
-  /** Changes to the renamed tensors where the layouts differ. */
+  /** Changes to the renamed tensors where the layouts differ. It also runs on their shapes alone, with no values. */
   rearrange?(tensors: HostTensors): void;
 }
 
 export function transposed({ shape: [rows, columns], values }: HostTensor): HostTensor {
   const flipped = new Float32Array(values.length);
-  for (let i = 0; i < rows; i++) for (let j = 0; j < columns; j++) flipped[j * rows + i] = values[i * columns + j];
+  for (let i = 0; i * columns < values.length; i++)
+    for (let j = 0; j < columns; j++) flipped[j * rows + i] = values[i * columns + j];
   return { shape: [columns, rows], values: flipped };
 }

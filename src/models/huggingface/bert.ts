@@ -3,7 +3,11 @@ import { type Architecture, activations, type ConfigReader } from './architectur
 
 function labelsOf(config: ConfigReader): string[] {
   const names = config.any('id2label');
-  if (isRecord(names)) return Object.keys(names).map((_, i) => String(names[i]));
+  if (isRecord(names)) {
+    return Object.keys(names).map((_, i) =>
+      Object.hasOwn(names, i) ? String(names[i]) : config.refuse('id2label', 'its keys must count up from 0'),
+    );
+  }
   return Array.from({ length: Math.min(config.number('num_labels', 2), 2 ** 20) }, (_, i) => `LABEL_${i}`);
 }
 
@@ -78,7 +82,7 @@ export const bert: Architecture = {
   // Every input is one segment, so the first segment's embedding is a constant that the positions can carry.
   rearrange(tensors) {
     const [positions, segments] = [tensors.get('positions'), tensors.get('segments')];
-    if (!positions || segments?.shape[1] !== positions.shape[1]) return;
+    if (!positions || !segments?.shape[0] || segments.shape[1] !== positions.shape[1]) return;
     positions.values = positions.values.map((value, i) => value + segments.values[i % segments.shape[1]]);
     tensors.delete('segments');
   },

@@ -1,6 +1,6 @@
 /** Reads a Hugging Face model folder into our options and parameter names. */
 import { describe } from '../../data/options';
-import { decodeSafetensors, type HostTensors } from '../../data/storage/safetensors';
+import type { Decode, HostTensors } from '../../data/storage/safetensors';
 import { isRecord, readJson, storage } from '../../data/storage/storage';
 import { type Architecture, ConfigReader, type Translation } from './architecture';
 import { bert } from './bert';
@@ -11,7 +11,7 @@ const architectures: Record<string, Architecture> = { llama, qwen2, gpt2, bert }
 
 export interface Imported extends Omit<Translation, 'options'> {
   options: Record<string, unknown>;
-  weights: HostTensors;
+  readWeights(decode: Decode): Promise<HostTensors>;
   /** tokenizer.json and tokenizer_config.json, where the folder has them */
   files: Record<string, unknown>;
 }
@@ -22,31 +22,51 @@ async function shardNames(folder: string): Promise<string[]> {
   if (!isRecord(index) || !isRecord(index.weight_map))
     throw new Error(`The model.safetensors.index.json in ${folder} has no "weight_map".`);
   return [...new Set(Object.values(index.weight_map))].map((name) => {
-    if (typeof name === 'string' && /^[^/\\:]+\.safetensors$/.test(name)) return name;
+    if (typeof name === 'string' && /^[^/\\:\p{Cc}]+\.safetensors$/u.test(name)) return name;
     throw new Error(
       `The index in ${folder} names the shard ${describe(name)}. A shard must be a .safetensors file in the same folder.`,
     );
   });
 }
 
-async function readWeights(folder: string, { skip, renames, rearrange }: Architecture): Promise<HostTensors> {
-  const weights: HostTensors = new Map();
+async function readShards(folder: string, decode: Decode, skip: RegExp): Promise<HostTensors> {
+  const all: HostTensors = new Map();
   for (const shard of await shardNames(folder)) {
-    const tensors = await storage().withFile(folder, shard, (source) =>
-      decodeSafetensors(source, (name) => skip.test(name)),
-    );
+    const tensors = await storage().withFile(folder, shard, (source) => decode(source, (name) => skip.test(name)));
     if (!tensors)
       throw new Error(
         `${folder} has no ${shard}. Only safetensors weights can be read, so download or convert to those.`,
       );
-    for (const [name, tensor] of tensors)
-      weights.set(
-        renames.reduce((ours, [from, to]) => ours.replace(from, to), name),
-        tensor,
-      );
+    for (const [name, tensor] of tensors) {
+      if (all.has(name)) throw new Error(`Two shards in ${folder} hold "${name}". Download the model again.`);
+      all.set(name, tensor);
+    }
   }
+  return all;
+}
+
+function inOurTerms(theirs: HostTensors, { renames, rearrange }: Architecture, tied?: boolean): HostTensors {
+  const weights: HostTensors = new Map();
+  for (const [name, tensor] of theirs)
+    weights.set(
+      renames.reduce((ours, [from, to]) => ours.replace(from, to), name),
+      tensor,
+    );
   rearrange?.(weights);
+  if (tied) {
+    // A tied matrix may be stored under either of its names, or both.
+    const shared = weights.get('tokens') ?? weights.get('output.weight');
+    if (shared) weights.set('tokens', shared);
+    weights.delete('output.weight');
+  }
   return weights;
+}
+
+/** A file that a folder may lack. */
+async function readSettings(folder: string, name: string): Promise<Record<string, unknown>> {
+  const json = (await readJson(folder, name)) ?? {};
+  if (!isRecord(json)) throw new Error(`The ${name} in ${folder} is not an object.`);
+  return json;
 }
 
 export async function importHuggingFace(folder: string, json: unknown, ignore: readonly string[]): Promise<Imported> {
@@ -64,23 +84,18 @@ export async function importHuggingFace(folder: string, json: unknown, ignore: r
   config.skip(...ignore);
   config.finish();
 
-  const weights = await readWeights(folder, architecture);
-  if (options.tieEmbeddings) {
-    // A tied matrix may be stored under either of its names, or both.
-    const shared = weights.get('tokens') ?? weights.get('output.weight');
-    if (shared) weights.set('tokens', shared);
-    weights.delete('output.weight');
-  }
-  const generation = await readJson(folder, 'generation_config.json');
-  const eos = (isRecord(generation) ? generation.eos_token_id : undefined) ?? json.eos_token_id ?? undefined;
+  const readWeights = async (decode: Decode) =>
+    inOurTerms(await readShards(folder, decode, architecture.skip), architecture, options.tieEmbeddings);
+  const generation = await readSettings(folder, 'generation_config.json');
+  const eos = generation.eos_token_id ?? json.eos_token_id ?? undefined;
   const stops = kind === 'CausalLM' && eos !== undefined && { stopTokens: [eos].flat() };
   // Older checkpoints name their special tokens in a file of their own.
   const tokenizerConfig = {};
   for (const name of ['special_tokens_map.json', 'tokenizer_config.json'])
-    Object.assign(tokenizerConfig, await readJson(folder, name));
+    Object.assign(tokenizerConfig, await readSettings(folder, name));
   const files = {
     'tokenizer.json': await readJson(folder, 'tokenizer.json'),
     'tokenizer_config.json': tokenizerConfig,
   };
-  return { kind, options: { ...options, ...stops }, optional, weights, files };
+  return { kind, options: { ...options, ...stops }, optional, readWeights, files };
 }

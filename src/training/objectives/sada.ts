@@ -125,6 +125,11 @@ export interface ContextExample extends Example {
   absorbed: number;
 }
 
+export const fingerprintOfExamples = (examples: readonly ContextExample[]): string =>
+  examples
+    .reduce((hash, { input, targets, absorbed }) => hash.words(input).words(targets).words([absorbed]), new Hash())
+    .hex();
+
 /** The two forward passes of stage II. The student keeps the teacher's positions. */
 export function taskViews(network: CausalNetwork, adapters: Adapters, examples: readonly ContextExample[]) {
   const sequences = examples.map(({ input }) => input);
@@ -153,11 +158,9 @@ export function taskObjective(
   examples: readonly ContextExample[],
   weights: LossWeights,
 ): Objective {
-  const hash = new Hash();
-  for (const { input, targets, absorbed } of examples) hash.words(input).words(targets).words([absorbed]);
   return {
     size: examples.length,
-    fingerprint: hash.hex(),
+    fingerprint: fingerprintOfExamples(examples),
     loss(indices) {
       const batch = Array.from(indices, (i) => examples[i]);
       return distillationLoss(network, taskViews(network, adapters, batch), weights);
