@@ -5,6 +5,9 @@ import { gatherRows, writeSlots } from '../ops/rows';
 
 const growthBlock = 64;
 
+/** One head's key, value, position and score, given the widths of the first two. */
+export const slotBytes = (dims: readonly [number, number]) => 4 * (dims[0] + dims[1] + 2);
+
 /**
  * One layer's cached keys and values. Each head of each sequence has its own row of slots, and a slot carries a
  * position (-1 while it is empty) and a score for policies to use. Attention masks by position alone, so slots may be
@@ -18,8 +21,8 @@ export class Slots implements LayerState {
   positions = new Int32Array();
   /** [batch · heads · capacity]. A new slot starts at 0. */
   scores = new Float32Array();
-  /** Keys and values, [batch, heads, capacity, dim] */
-  private stores: tf.Tensor4D[] = [];
+  /** Keys and values, [batch, heads, capacity, dim]. They are borrowed, and valid until the next change. */
+  stores: tf.Tensor4D[] = [];
 
   /** @param dims The widths of a key and of a value. */
   constructor(
@@ -29,7 +32,7 @@ export class Slots implements LayerState {
   ) {}
 
   get bytes(): number {
-    return 4 * this.batch * this.heads * this.capacity * (this.dims[0] + this.dims[1] + 2);
+    return this.batch * this.heads * this.capacity * slotBytes(this.dims);
   }
 
   /** Everything held. The tensors are borrowed, and valid until the next change. */
@@ -68,7 +71,9 @@ export class Slots implements LayerState {
   /** The slots of one row that hold a token, in storage order. */
   occupied(sequence: number, head: number): number[] {
     const start = this.index(sequence, head, 0);
-    return Array.from({ length: this.used }, (_, slot) => slot).filter((slot) => this.positions[start + slot] >= 0);
+    const slots: number[] = [];
+    for (let slot = 0; slot < this.used; slot++) if (this.positions[start + slot] >= 0) slots.push(slot);
+    return slots;
   }
 
   /** Where a slot is in `positions` and `scores`. */
@@ -76,9 +81,14 @@ export class Slots implements LayerState {
     return (sequence * this.heads + head) * this.capacity + slot;
   }
 
+  /** @param amounts [batch · heads · capacity], such as the attention that each slot got in a pass */
+  addScores(amounts: Float32Array, factor = 1): void {
+    for (let i = 0; i < amounts.length; i++) this.scores[i] += factor * amounts[i];
+  }
+
   /** Keeps the given slots of each row, in the given order, and frees the rest. */
-  gather(slotsOf: (sequence: number, head: number) => readonly number[]): void {
-    this.copyFrom(this, (sequence) => sequence, slotsOf, this.capacity);
+  gather(slotsOf: (sequence: number, head: number) => readonly number[], capacity = this.capacity): void {
+    this.copyFrom(this, (sequence) => sequence, slotsOf, capacity);
   }
 
   /** Gives each token a new position, turning its key by the difference if positions are rotary. */
@@ -139,6 +149,7 @@ export class Slots implements LayerState {
     capacity: number,
   ): void {
     const origins = new Int32Array(this.batch * this.heads * capacity).fill(-1);
+    const [positions, scores] = [origins.slice(), new Float32Array(origins.length)];
     let used = 0;
     for (let row = 0; row < this.batch * this.heads; row++) {
       const [sequence, head] = [Math.floor(row / this.heads), row % this.heads];
@@ -146,10 +157,12 @@ export class Slots implements LayerState {
       if (slots.length > capacity || slots.some((slot) => !(slot >= 0 && slot < source.used))) {
         throw new Error(`A cache row can keep at most ${capacity} slots, each from 0 to ${source.used - 1}.`);
       }
-      origins.set(
-        slots.map((slot) => source.index(sequenceOf(sequence), head, slot)),
-        row * capacity,
-      );
+      const start = source.index(sequenceOf(sequence), head, 0);
+      for (let i = 0, at = row * capacity; i < slots.length; i++, at++) {
+        origins[at] = start + slots[i];
+        positions[at] = source.positions[origins[at]];
+        scores[at] = source.scores[origins[at]];
+      }
       used = Math.max(used, slots.length);
     }
     const stores = this.dims.map((dim, i) =>
@@ -161,8 +174,6 @@ export class Slots implements LayerState {
         );
       }),
     );
-    const positions = origins.map((origin) => (origin < 0 ? -1 : source.positions[origin]));
-    const scores = Float32Array.from(origins, (origin) => (origin < 0 ? 0 : source.scores[origin]));
     this.dispose();
     Object.assign(this, { stores, positions, scores, capacity, used });
   }

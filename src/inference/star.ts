@@ -19,6 +19,7 @@ import { mergeAttended } from '../ops/indexed-attention';
 import { readAndDispose } from '../ops/read';
 import { anglesOf, rotate } from '../ops/rotary';
 import { defineContext } from './policy';
+import { refusal, requireDense, requirePositions } from './requirements';
 import { Slots } from './slots';
 import { type AnchorSettings, anchorContents, anchorOf, anchorPlaces } from './star-anchors';
 
@@ -147,23 +148,15 @@ function keepingBlock(host: readonly Slots[], positions: Int32Array, anchorSize:
 }
 
 function check({ body }: TokenNetwork, options: Options, longest: number, maxTokens: number): void {
-  const fail = (problem: string) => {
-    throw new Error(`star context: ${problem}.`);
-  };
-  const { attention, positions, maxLength } = body.config;
+  const fail = refusal('star');
   const { blocks, blockSize, anchorSize = 0, anchorToken } = options;
-  const other = attention.find(({ type }) => type !== 'dense');
-  if (other) fail(`the model has ${other.type} attention, and needs dense. Swap it with withAttention('dense')`);
+  requireDense('star', body.config);
   if (blocks && blockSize) fail('give "blocks" or "blockSize", not both');
   if (blockSize && anchorSize > blockSize)
     fail(`"anchorSize" must be at most "blockSize" (${blockSize}), but got ${anchorSize}`);
   if (anchorToken >= body.vocabularySize)
     fail(`"anchorToken" must be an id from 0 to ${body.vocabularySize - 1}, but got ${anchorToken}`);
-  if (positions === 'learned' && longest + maxTokens - 1 > maxLength) {
-    fail(
-      `the model has learned ${maxLength} positions, too few for a prompt of ${longest} tokens and ${maxTokens} more. Shorten the prompt or lower maxTokens`,
-    );
-  }
+  requirePositions('star', body.config, longest, maxTokens);
 }
 
 export const starContext = defineContext({

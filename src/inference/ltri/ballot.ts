@@ -1,0 +1,22 @@
+import { topIndices } from '../../data/top';
+
+/** The layers' choice among the archived blocks, for one chunk (§3.5). Ties go to the older block. */
+export class Ballot {
+  /** What the latest layer to search retrieved. */
+  chosen: number[] = [];
+  private readonly totals: number[] = [];
+
+  constructor(
+    private readonly topBlocks: number,
+    private readonly voting: boolean,
+  ) {}
+
+  /** @param weight The score of the layer's retrieval head. A layer without one has no vote, and chooses alone. */
+  cast(scores: Float32Array, weight?: number): void {
+    this.chosen = topIndices(scores, this.topBlocks);
+    if (weight === undefined || !this.voting) return;
+    for (const block of this.chosen) this.totals[block] = (this.totals[block] ?? 0) + weight;
+    const totals = Float32Array.from(this.totals, (total) => total ?? -Infinity);
+    this.chosen = topIndices(totals, this.topBlocks);
+  }
+}
