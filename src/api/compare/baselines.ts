@@ -1,0 +1,38 @@
+/** The simple methods that a model has to beat to be worth training. */
+import { byCounts, type Scorer } from '../../training/scorer';
+import { countItems } from '../ranker';
+
+/** A first-order Markov chain: how often each item directly followed the latest one. Popularity breaks ties. */
+function transitionScorer(itemCount: number, train: readonly Int32Array[]): Scorer {
+  const followers = new Map<number, number[]>();
+  for (const sequence of train) {
+    for (let i = 1; i < sequence.length; i++) {
+      const list = followers.get(sequence[i - 1]);
+      if (list) list.push(sequence[i]);
+      else followers.set(sequence[i - 1], [sequence[i]]);
+    }
+  }
+  const counts = countItems(itemCount, train);
+  const bound = counts.reduce((a, b) => Math.max(a, b)) + 1;
+  const popularity = byCounts(
+    itemCount,
+    counts.map((count) => count / bound),
+  );
+  return {
+    itemCount,
+    open: (histories) => ({
+      async block(start, count) {
+        const scores = await (await popularity.open(histories)).block(start, count);
+        for (const [row, history] of histories.entries())
+          for (const item of followers.get(history[history.length - 1]) ?? [])
+            if (item >= start && item < start + count) scores[row * count + item - start]++;
+        return scores;
+      },
+    }),
+  };
+}
+
+const popularityScorer = (itemCount: number, train: readonly Int32Array[]) =>
+  byCounts(itemCount, countItems(itemCount, train));
+
+export const baselines = { popularity: popularityScorer, markov: transitionScorer };
