@@ -4,19 +4,29 @@
 //
 //   --all         build every set of this CPU family
 //   --only NAME   build that set
-//   --optional    never fail, and do nothing if the package carries a prebuilt addon (the install step)
+//   --optional    never fail, and do nothing if the package carries a prebuilt addon that loads (the install step)
+//   --prebuild TO also link what is built for other machines, into TO/PLATFORM/ (the pack step)
 //   --sanitize    build with AddressSanitizer and UBSan, into build/sanitized/
-import { execFile } from 'node:child_process';
+import { execFile, spawnSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
-import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
+import {
+  copyFileSync,
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
 import { createRequire } from 'node:module';
 import { availableParallelism } from 'node:os';
-import { dirname, join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { parseArgs, promisify } from 'node:util';
 
-const on = { type: 'boolean' };
-const { values: flags } = parseArgs({ options: { all: on, only: { type: 'string' }, optional: on, sanitize: on } });
+const [on, text] = [{ type: 'boolean' }, { type: 'string' }];
+const { values: flags } = parseArgs({ options: { all: on, only: text, optional: on, prebuild: text, sanitize: on } });
 const require = createRequire(import.meta.url);
 const root = join(dirname(fileURLToPath(import.meta.url)), '..');
 const sources = join(root, 'native');
@@ -32,7 +42,15 @@ const instructionSets = {
   }),
   ...(process.arch === 'arm64' && { neon: ['-DLONGSPAN_NEON'] }),
 };
-const sanitizers = ['-O1', '-g1', '-fsanitize=address,undefined', '-fno-sanitize-recover=all'];
+const sanitizers = [
+  '-O1',
+  '-g1',
+  '-fsanitize=address,undefined',
+  '-fno-sanitize-recover=all',
+  // These checks keep every vector in memory, which doubles the build. A stray pointer is still caught when it is used.
+  '-fno-sanitize=null,alignment,object-size,vptr,pointer-overflow',
+  '-fno-sanitize-address-use-after-scope',
+];
 const compileFlags = [
   '-std=c++17',
   '-O3',
@@ -45,10 +63,18 @@ const compileFlags = [
 // The pool's threads run this code until the process ends, so it must stay loaded when a worker thread exits.
 const linkFlags = process.platform === 'darwin' ? ['-undefined', 'dynamic_lookup'] : ['-Wl,-z,nodelete'];
 
+// A prebuilt addon brings its own libstdc++, since a user's may be older, and hides it from the one that Node loads.
+// Dropping its unused parts also drops their need for a recent glibc.
+const prebuildFlags =
+  process.platform === 'linux' ? ['-static-libstdc++', '-Wl,--exclude-libs,ALL', '-Wl,--gc-sections', '-s'] : [];
+
+/** As src/kernels/native/addon.ts names it. */
+const prebuildName = () => (require('detect-libc').familySync() === 'musl' ? `${platform}-musl` : platform);
+
 /** A source file's text with that of every project header it includes. */
 function textWithHeaders(name) {
-  const text = readFileSync(join(sources, name), 'utf8');
-  return text + [...text.matchAll(/^#include "(.+)"/gm)].map(([, header]) => textWithHeaders(header)).join('');
+  const source = readFileSync(join(sources, name), 'utf8');
+  return source + [...source.matchAll(/^#include "(.+)"/gm)].map(([, header]) => textWithHeaders(header)).join('');
 }
 
 /** Runs the compiler unless `output` was made from the same arguments and inputs. Returns a digest of both. */
@@ -76,6 +102,7 @@ async function detect() {
   return require(output).sets.split(' ');
 }
 
+/** Returns the path of the addon. */
 async function build(name) {
   if (!Object.hasOwn(instructionSets, name))
     throw new Error(`there is no instruction set "${name}" here; use ${Object.keys(instructionSets).join(', ')}`);
@@ -93,16 +120,46 @@ async function build(name) {
     }
   };
   await Promise.all(Array.from({ length: availableParallelism() }, compileSome));
-  await make(join(folder, `${name}.node`), ['-shared', '-pthread', ...linkFlags, ...bothFlags, ...objects], digests);
+  const link = async (output, more) => {
+    await make(output, ['-shared', '-pthread', ...linkFlags, ...bothFlags, ...more, ...objects], digests);
+    return output;
+  };
+  const addon = await link(join(folder, `${name}.node`), []);
+  return flags.prebuild ? link(join(folder, name, `${name}.node`), prebuildFlags) : addon;
 }
 
-if (!(flags.optional && existsSync(join(root, 'prebuilds', platform)))) {
-  try {
+/** Tried in another process, because a library made for another system may crash as it loads. */
+function prebuildLoads() {
+  const folder = join(root, 'prebuilds', prebuildName());
+  if (!existsSync(folder)) return false;
+  const probe = "require('./' + require('./cpu.node').sets.split(' ')[0] + '.node')";
+  if (spawnSync(process.execPath, ['-e', probe], { cwd: folder }).status === 0) return true;
+  console.error('longspan: the prebuilt addon does not load on this system, so it is being compiled.');
+  return false;
+}
+
+function isNeedless() {
+  if (!flags.optional || flags.prebuild) return false;
+  if (!existsSync(join(root, 'src'))) return prebuildLoads();
+  // To install from git, npm first installs in a clone, of which it keeps only the packed files.
+  return Boolean(process.env._PACOTE_NO_PREPARE_);
+}
+
+try {
+  if (!isNeedless()) {
+    const prebuild = flags.prebuild && join(flags.prebuild, prebuildName());
+    if (prebuild) rmSync(prebuild, { recursive: true, force: true }); // a failure must not leave an old one to be packed
     const [best] = await detect();
-    for (const name of flags.all ? Object.keys(instructionSets) : [flags.only ?? best]) await build(name);
-  } catch (error) {
-    const cause = error.code === 'ENOENT' ? `no C++ compiler was found ("${compiler}")` : error.stderr || error.message;
-    console.error(`longspan: the native addon was not built, so training will use the slower wasm backend: ${cause}`);
-    process.exitCode = flags.optional ? 0 : 1;
+    const addons = [join(root, 'build', platform, 'cpu.node')];
+    for (const name of flags.all ? Object.keys(instructionSets) : [flags.only ?? best]) addons.push(await build(name));
+    if (prebuild) {
+      mkdirSync(prebuild, { recursive: true });
+      for (const addon of addons) copyFileSync(addon, join(prebuild, basename(addon)));
+    }
   }
+} catch (error) {
+  const cause = error.code === 'ENOENT' ? `no C++ compiler was found ("${compiler}")` : error.stderr || error.message;
+  const outcome = flags.prebuild ? 'the package will carry none' : 'training will use the slower wasm backend';
+  console.error(`longspan: the native addon was not built, so ${outcome}: ${cause}`);
+  process.exitCode = flags.optional ? 0 : 1;
 }

@@ -67,9 +67,9 @@ export async function tarball() {
       if (name !== 'prebuilds') cpSync(join(root, name), join(copy, name), { recursive: true });
     // Some versions of npm run `prepare` whatever they are told, and dist is built already.
     writeFileSync(join(copy, 'package.json'), JSON.stringify({ ...manifest, scripts: { install: scripts.install } }));
-    const platform = `${process.platform}-${process.arch}`;
-    const filter = (path) => path.endsWith(platform) || path.endsWith('.node');
-    cpSync(join(root, 'build', platform), join(copy, 'prebuilds', platform), { recursive: true, filter });
+    // This is the `prepack` script. Outside CI, which has compiled them all, it keeps to this CPU's instruction set.
+    const sets = process.env.CI ? ['--all'] : [];
+    await run(copy, process.execPath, [join(root, 'scripts/build-addon.mjs'), ...sets, '--prebuild', 'prebuilds']);
     const { stdout } = await run(copy, 'npm', ['pack', '--silent']);
     renameSync(join(copy, stdout.trim()), join(folder, 'longspan.tgz'));
     rmSync(copy, { recursive: true });

@@ -1,6 +1,8 @@
 /** Finds and loads the compiled addon that suits this CPU. */
 import { existsSync } from 'node:fs';
 import { join, resolve } from 'node:path';
+import { familySync, MUSL } from 'detect-libc';
+import { messageOf } from '../../data/options';
 import { defaultThreadCount } from './threads';
 
 export type AddonArguments = Record<string, unknown>;
@@ -17,17 +19,30 @@ type Functions = Record<string, ((args: AddonArguments) => void) | undefined>;
 const root = join(__dirname, '..', '..', '..');
 const platform = `${process.platform}-${process.arch}`;
 
-const fileOf = (name: string) =>
-  ['build', 'prebuilds'].map((folder) => join(root, folder, platform, `${name}.node`)).find(existsSync);
+const advice = 'install a C++ compiler and run "npm rebuild longspan"';
+
+/** What was compiled on this machine comes before what the package carries. */
+function fileOf(name: string): string | undefined {
+  const folders = [join('build', platform), join('prebuilds', familySync() === MUSL ? `${platform}-musl` : platform)];
+  return folders.map((folder) => join(root, folder, `${name}.node`)).find(existsSync);
+}
+
+function open<Exports>(file: string): Exports {
+  try {
+    return require(resolve(file));
+  } catch (cause) {
+    throw new Error(`the addon does not load on this system (${messageOf(cause).split('\n')[0]}); ${advice}`, {
+      cause,
+    });
+  }
+}
 
 /** The instruction sets that are built and that this CPU can run, best first. */
 export function supportedInstructionSets(): string[] {
   const detector = fileOf('cpu');
-  const sets = detector ? (require(detector) as { sets: string }).sets.split(' ').filter(fileOf) : [];
+  const sets = detector ? open<{ sets: string }>(detector).sets.split(' ').filter(fileOf) : [];
   if (sets.length > 0) return sets;
-  throw new Error(
-    `the addon is not built for this CPU (${platform}); install a C++ compiler and run "npm rebuild longspan"`,
-  );
+  throw new Error(`the addon is not built for this CPU (${platform}); ${advice}`);
 }
 
 /** `LONGSPAN_SIMD` names an instruction set, and `LONGSPAN_ADDON` a file. Otherwise the best set is taken. */
@@ -36,7 +51,7 @@ export function loadAddon(): Addon {
   const instructionSet = process.env.LONGSPAN_SIMD || supported[0];
   const file = supported.includes(instructionSet) && (process.env.LONGSPAN_ADDON || fileOf(instructionSet));
   if (!file) throw new Error(`LONGSPAN_SIMD is "${instructionSet}", but this machine has ${supported.join(', ')}`);
-  const functions: Functions = require(resolve(file));
+  const functions = open<Functions>(file);
   const call = (name: string, args: AddonArguments) => {
     const run = functions[name];
     if (!run) throw new Error(`The native addon has no "${name}": it is out of date. Run "npm rebuild longspan".`);

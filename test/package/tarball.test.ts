@@ -1,0 +1,70 @@
+import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { describe, expect, it } from 'vitest';
+import { root } from '../cli/support';
+import { install, installTimeout, once, packedFolder, run, tarball } from '../support/packed';
+import { itRunsOnNative, onNode, readmeExample } from './support';
+
+describe('the tarball, installed with --ignore-scripts', () => {
+  itRunsOnNative(packedFolder);
+
+  it.runIf(process.platform === 'linux')(
+    'carries addons that need no libstdc++',
+    async () => {
+      const prebuilds = join(await packedFolder(), '../node_modules/longspan/prebuilds');
+      const addons = readdirSync(prebuilds, { recursive: true }).filter((name) => name.endsWith('.node'));
+      expect(addons.length).toBeGreaterThan(1);
+      for (const name of addons) expect(readFileSync(join(prebuilds, name)).includes('libstdc++.so'), name).toBe(false);
+    },
+    installTimeout,
+  );
+});
+
+describe('the tarball, installed with its scripts on Node 24', () => {
+  const installed = () => once('scripted', async (folder) => install(folder, [await tarball()], await onNode(24)));
+  itRunsOnNative(installed);
+
+  it(
+    'compiles nothing',
+    async () => expect(existsSync(join(await installed(), 'node_modules/longspan/build'))).toBe(false),
+    installTimeout,
+  );
+});
+
+describe('types', () => {
+  // Each expected error shows that a type has not silently become `any`.
+  const program = `${readmeExample.replace(/^(import .*\n)(.*)/s, '$1export async function main() {\n$2')}
+    // @ts-expect-error
+    new SASRec({ items: data.items, attention: 'no such type' });
+    // @ts-expect-error
+    new SASRec({ items: data.items, attention: { type: 'zeta', noSuchOption: 1 } });
+    // @ts-expect-error
+    model.config.dim.length;
+    // @ts-expect-error
+    (await model.recommend([]))[0].score.length;
+  }`;
+  const compilers = {
+    '5.0': async () => join(await once('typescript', (folder) => install(folder, ['typescript@5.0'])), 'node_modules'),
+    current: async () => join(root, 'node_modules'),
+  };
+
+  it.each([
+    ['5.0', 'node10', 'commonjs', ['main.ts']],
+    ['5.0', 'nodenext', 'nodenext', ['main.mts', 'main.cts']],
+    ['5.0', 'bundler', 'esnext', ['main.ts']],
+    ['current', 'nodenext', 'nodenext', ['main.mts', 'main.cts']],
+    ['current', 'bundler', 'esnext', ['main.ts']],
+  ])(
+    'resolve with TypeScript %s under %s',
+    async (version, resolution, module, files) => {
+      const folder = await packedFolder();
+      for (const name of files) writeFileSync(join(folder, name), program);
+      const compilerOptions = { strict: true, noEmit: true, target: 'es2022', module, moduleResolution: resolution };
+      const config = { compilerOptions: { ...compilerOptions, types: [], skipLibCheck: true }, files };
+      writeFileSync(join(folder, 'tsconfig.json'), JSON.stringify(config));
+      const tsc = join(await compilers[version](), 'typescript/bin/tsc');
+      expect((await run(folder, process.execPath, [tsc])).stdout).toBe('');
+    },
+    installTimeout,
+  );
+});
