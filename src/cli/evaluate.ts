@@ -14,9 +14,9 @@ interface EvaluateFlags extends RunningFlags, DataFlags, RankingFlags {
 
 const dataKeys = [...readerKeys, 'kCore'] as const;
 const applicable: Record<TaskName, readonly string[]> = {
-  rec: [...dataKeys, ...rankingKeys, 'split'],
-  lm: ['encoding', 'maxLength'],
-  mlm: ['encoding', 'maxLength'],
+  rec: [...dataKeys, ...rankingKeys, 'split', 'dataset'],
+  lm: ['encoding', 'columns', 'maxLength'],
+  mlm: ['encoding', 'columns', 'maxLength'],
   classify: ['encoding', 'columns', 'header', 'delimiter'],
 };
 

@@ -1,5 +1,6 @@
 /** The flags that commands share. Values are only converted here: the API checks their ranges. */
 import { type Command, InvalidArgumentError, Option } from 'commander';
+import { DATASET_NAMES } from '../data/datasets/names';
 import type { BackendName, LoadInteractionsOptions } from '../index';
 
 export interface OutputFlags {
@@ -101,8 +102,19 @@ export const context = () =>
   new Option('--context <type>', 'a way to read a long prompt, such as star, or JSON').argParser(toValue);
 export const backend = () => new Option('--backend <name>', 'one that "longspan doctor" lists (default: auto)');
 
+/** Makes the archive that `--dataset` names the command's file, so that no command has to know of the flag. */
+async function datasetAsFile(command: Command): Promise<void> {
+  const { dataset } = command.opts();
+  if (dataset === undefined) return;
+  const position = command.registeredArguments.findIndex((argument) => argument.name() === 'file');
+  if (command.processedArgs[position] !== undefined) throw new Error('Give a file or --dataset, not both.');
+  const { downloadDataset } = await import('../data/datasets/movielens.js');
+  command.processedArgs[position] = await downloadDataset(dataset);
+}
+
 export function withOptions(command: Command, options: readonly Option[]): Command {
   for (const option of options) command.addOption(option);
+  command.hook('preAction', datasetAsFile);
   return command.option('--json', 'print one JSON object');
 }
 
@@ -112,8 +124,13 @@ export const running = () => [
   backend(),
 ];
 
+const columns = () =>
+  new Option('--columns <role=column,...>', 'names, or positions from 0 (default: detected)').argParser(toColumns);
+
+export const textReading = () => [columns(), encoding()];
+
 export const tableReading = () => [
-  new Option('--columns <role=column,...>', 'names, or positions from 0 (default: detected)').argParser(toColumns),
+  columns(),
   new Option('--header <true|false>', 'whether there is a row of names (default: detected)').argParser(toBoolean),
   new Option('--delimiter <text>', 'such as ";" or tab (default: detected)').argParser((text) =>
     ['tab', '\\t'].includes(text) ? '\t' : text,
@@ -122,6 +139,7 @@ export const tableReading = () => [
 ];
 
 export const logReading = () => [
+  new Option('--dataset <name>', 'in place of a file: download this from GroupLens, once').choices(DATASET_NAMES),
   ...tableReading(),
   new Option('--format <layout>', 'table or sequences (default: detected)'),
   new Option('--date-order <order>', 'dmy, mdy or ymd, for dates such as 01/02/2024'),
@@ -167,6 +185,21 @@ export const recTraining = () => [
   ...titles(),
   ...ranking(),
 ];
+
+export function comparing(): Option[] {
+  const own = [
+    new Option('--attention <types>', 'a,b,c, all, or a JSON array (default: those made to be trained)').argParser(
+      toAttention,
+    ),
+    new Option('--model <name>', 'sasrec (default) or bert4rec'),
+    numeric('--epochs <n>', 'the passes over the data that each type gets (default: 20)'),
+    new Option('--lengths <a,b,...>', 'where to measure scaling (default: 128,512,2048,8192)').argParser((text) =>
+      toList(text).map(toNumber),
+    ),
+  ];
+  const replaced = ['from', ...own.map((option) => option.name())];
+  return [...own, ...recTraining().filter((option) => !replaced.includes(option.name()))];
+}
 
 export const textTraining = (tokenizer: string, reading: Option[]) => [
   new Option('--model <dir>', 'the same as --from'),

@@ -8,16 +8,20 @@ function timeRange(data: Interactions): { first: string; last: string } | undefi
   if (!data.hasTimes) return undefined;
   let [first, last] = [Infinity, -Infinity];
   for (let user = 0; user < data.users.size; user++) {
-    for (const time of data.times(user) ?? []) [first, last] = [Math.min(first, time), Math.max(last, time)];
+    const times = data.times(user);
+    [first, last] = [Math.min(first, times?.[0] ?? first), Math.max(last, times?.at(-1) ?? last)];
   }
   if (last < Date.UTC(1971, 0)) return undefined;
   return { first: new Date(first).toJSON(), last: new Date(last).toJSON() };
 }
 
-export async function inspect(file: string, flags: DataFlags & OutputFlags): Promise<void> {
+export async function inspect(file: string | undefined, flags: DataFlags & OutputFlags): Promise<void> {
+  if (file === undefined) throw new Error('Give a file to inspect, or --dataset NAME.');
   const { minRating, kCore, ...reading } = flags;
   const data = await readLog(file, reading);
-  const filtered = minRating === undefined && kCore === undefined ? undefined : await readLog(file, flags);
+  // Ratings are not kept, so only that filter needs a second reading.
+  const rated = minRating === undefined ? undefined : await readLog(file, { ...reading, minRating });
+  const filtered = kCore === undefined ? rated : (rated ?? data).kCore(kCore);
   noteReading(filtered ?? data);
 
   const lengths = Int32Array.from(data.users.ids, (_, user) => data.sequence(user).length).sort();

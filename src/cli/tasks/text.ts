@@ -15,7 +15,7 @@ function lastTenth(text: string): [string, string] {
 
 const read: Task<CausalLM | BERT>['read'] = async (run, isTraining) => {
   const { label, fingerprint, training, test, tested } = await readParts(run, isTraining, {
-    load: (file) => loadText(file, pick(run.data, ['encoding'])),
+    load: (file) => loadText(file, pick(run.data, ['encoding', 'columns']) as object),
     fingerprint: (text) => new Hash().text(text).hex(),
     holdOut: lastTenth,
     heldOut: 'last tenth',
