@@ -132,7 +132,7 @@ describe('EncoderDecoder', () => {
     const tokenizer = Tokenizer.characters('abc', { special: 'causal' });
     const sizes = { dim: 16, heads: 2, layers: 1, maxLength: 4, decoderMaxLength: 5, dropout: 0 };
     const model = own(new EncoderDecoder({ tokenizer, ...sizes, positions: 'axial' }));
-    await model.fit(pairs, { epochs: 30, learningRate: 0.02, warmupSteps: 0, schedule: 'constant', progress: false });
+    await model.fit(pairs, { epochs: 60, learningRate: 0.01, warmupSteps: 0, schedule: 'constant', progress: false });
     const folder = temporaryFolder();
     await model.save(folder);
     const loaded = own(await loadModel(folder, { kind: 'EncoderDecoder' }));

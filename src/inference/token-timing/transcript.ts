@@ -6,7 +6,7 @@ const revisited = 16;
 /** How many of those are not trusted, since a tokenizer treats the start of a text differently. */
 const runUp = 4;
 
-/** The tokens of a growing text, at a cost for each addition that does not grow with it. */
+/** The tokens of a growing text. Each addition encodes only its end again. */
 export class Transcript {
   ids: number[] = [];
   /** Where each token starts in the text. */
