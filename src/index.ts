@@ -6,7 +6,12 @@ import { addNodeBackends } from './kernels/node';
 addNodeBackends();
 setStorage(nodeStorage);
 
+export { compareAttention } from './api/compare';
+export type { CompareOptions } from './api/compare/options';
+export type { Comparison } from './api/compare/result';
+export { type HtmlOptions, toHtml } from './api/html';
 export { type AnyModel, type LoadModelOptions, loadModel } from './api/load';
+export { downloadDataset } from './data/datasets/movielens';
 export { type LoadInteractionsOptions, loadInteractions } from './data/interactions/load';
 export { loadLabelledText, loadText } from './data/text/load';
 export { loadTokenizer } from './data/tokenizers/load';

@@ -16,7 +16,7 @@ export interface Trained {
 }
 
 /** Makes sure of a folder to save in before any time is spent. Without a name it takes runs/TASK-1, -2 and so on. */
-async function claimFolder(name: TaskName, given?: string): Promise<{ out: string; created: boolean }> {
+export async function claimFolder(name: string, given?: string): Promise<{ out: string; created: boolean }> {
   for (let number = 1; ; number++) {
     const out = given ?? join('runs', `${name}-${number}`);
     try {
@@ -30,6 +30,13 @@ async function claimFolder(name: TaskName, given?: string): Promise<{ out: strin
   }
 }
 
+/** The folder that `--resume` means, if it was given. */
+export function resumeFolder({ resume, out }: TrainFlags): string | undefined {
+  const folder = resume === true ? out : resume || undefined;
+  if (resume !== undefined && !folder) throw new Error('--resume needs a folder. Give --resume DIR, or --out DIR.');
+  return folder;
+}
+
 /**
  * Resolves to nothing if it was interrupted.
  * @param invocation How the user starts this command, for the advice on resuming.
@@ -40,9 +47,7 @@ export async function trainModel(
   flags: TrainFlags,
   invocation = `longspan train ${name}`,
 ): Promise<Trained | undefined> {
-  const resume = flags.resume === true ? flags.out : flags.resume || undefined;
-  if (flags.resume !== undefined && !resume)
-    throw new Error('--resume needs a folder. Give --resume DIR, or --out DIR.');
+  const resume = resumeFolder(flags);
   const planner = new Planner(name, file, flags);
   await useBackend(flags.backend);
   const { model, job, run, fit } = await (resume ? planner.resume(resume) : planner.start());

@@ -10,7 +10,8 @@ type Model = SASRec | BERT4Rec;
 const leaveOneOut = { type: 'leave-one-out' } as const;
 
 /** `--split time` is short for `{ type: 'time' }`. */
-const toSplit = (given: unknown) => (typeof given === 'string' ? { type: given } : given) as SplitOptions | undefined;
+export const toSplit = (given: unknown) =>
+  (typeof given === 'string' ? { type: given } : given) as SplitOptions | undefined;
 
 const trainedSplit = (model: Model) => (model.describe().files['items.json'] as { split?: SplitOptions }).split;
 
