@@ -25,6 +25,9 @@ export const rate = () => {
   return v.pipe(v.number(message), v.minValue(0, message), v.ltValue(1, message));
 };
 
+/** The id of a kind of input, such as text or video. */
+export const modality = () => v.pipe(integer(0), v.maxValue(15, 'at most 15'));
+
 export const flag = () => v.boolean('true or false');
 
 export const oneOf = <const T extends readonly string[]>(choices: T) =>

@@ -1,5 +1,6 @@
 /** Runs a sparse selector on given heads, without projections. */
 import * as tf from '@tensorflow/tfjs';
+import { CausalLM } from '../../src';
 import { anchorSelector } from '../../src/layers/attention/anchor';
 import { anchorSettings } from '../../src/layers/attention/anchor-options';
 import { flashPrefillSelector } from '../../src/layers/attention/flash-prefill';
@@ -84,4 +85,12 @@ export async function plainHeads({ q, k, v }) {
   const [[queries], [keys], [values]] = await Promise.all([q, k, v].map((x) => x.array()));
   const sharing = queries.length / keys.length;
   return queries.map((q, h) => ({ q, k: keys[Math.floor(h / sharing)], v: values[Math.floor(h / sharing)] }));
+}
+
+/** Rotary, with grouped heads, and with weights large enough for attention to be uneven. */
+export function sharpModel(attention, layers = 2) {
+  const model = new CausalLM({ vocabularySize: 11, dim: 16, heads: 4, keyHeads: 2, layers, seed: 1, attention });
+  for (const [i, weight] of [...model.weights.values()].entries())
+    if (weight.rank === 2) tf.tidy(() => weight.assign(randomTensor(weight.shape, i, 0.4)));
+  return model;
 }

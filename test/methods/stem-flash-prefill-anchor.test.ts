@@ -1,12 +1,12 @@
 /** What the sparse scaffold gives the three types in a language model. */
 import * as tf from '@tensorflow/tfjs';
 import { expect, it } from 'vitest';
-import { CausalLM, calibrateThreshold } from '../../src';
+import { calibrateThreshold } from '../../src';
 import { Decoder } from '../../src/inference/decoder';
 import { countPairs, pairsOfRuns } from '../../src/layers/attention/sparse/density';
 import { describeNative } from '../support/backends';
-import { expectClose, randomTensor, read } from '../support/reference';
-import { range } from './stem-flash-prefill-anchor-support';
+import { expectClose, read } from '../support/reference';
+import { range, sharpModel } from './stem-flash-prefill-anchor-support';
 
 const tokens = range(96).map((i) => (i * i + (i >> 1)) % 11);
 const sparse = [
@@ -14,14 +14,6 @@ const sparse = [
   { type: 'flash-prefill', blockSize: 4, localBlocks: 1, threshold: 0.9 },
   { type: 'anchor', blockSize: 4, step: 1, threshold: -0.5 },
 ];
-
-/** Rotary, with grouped heads, and with weights large enough for attention to be uneven. */
-function host(attention, layers = 2) {
-  const model = new CausalLM({ vocabularySize: 11, dim: 16, heads: 4, keyHeads: 2, layers, seed: 1, attention });
-  for (const [i, weight] of [...model.weights.values()].entries())
-    if (weight.rank === 2) tf.tidy(() => weight.assign(randomTensor(weight.shape, i, 0.4)));
-  return model;
-}
 
 describeNative('sparse prefill in a language model', () => {
   it.each([
@@ -31,7 +23,7 @@ describeNative('sparse prefill in a language model', () => {
     { type: 'anchor', threshold: 1e6 },
     ...['stem', 'flash-prefill', 'anchor'].map((type) => ({ type, preset: 'paper' })),
   ])('swaps in as %j and changes nothing at full budget', async (attention) => {
-    const model = host('dense');
+    const model = sharpModel('dense');
     const swapped = model.withAttention(attention);
     expectClose(await read(swapped.logits(tokens)), await read(model.logits(tokens)), 1e-4);
     const expected = await model.generate(tokens, { maxTokens: 3 });
@@ -42,7 +34,7 @@ describeNative('sparse prefill in a language model', () => {
   it.each([...sparse, { type: 'stem', blockSize: 4, baseline: 'random', density: 0.5 }])(
     'decodes %j as the full pass does, after a fork and a rollback too',
     async (attention) => {
-      const model = host(attention);
+      const model = sharpModel(attention);
       const full = await read(model.logits(tokens.slice(0, 70)));
       const before = tf.memory().numTensors;
       const first = new Decoder(model.network, [0]);
@@ -59,18 +51,20 @@ describeNative('sparse prefill in a language model', () => {
   );
 
   it.each(sparse)('with lookahead, $type prefills sparsely, decodes densely and refuses to train', async (options) => {
-    const [model, dense] = [host({ ...options, lookahead: true }, 1), host('dense', 1)];
+    const [model, dense] = [sharpModel({ ...options, lookahead: true }, 1), sharpModel('dense', 1)];
     const decoder = new Decoder(model.network, [0]);
     const prompt = tokens.slice(0, -1);
     expectClose(await decoder.each([prompt]), await read(model.logits(prompt)));
     expectClose(await decoder.next([tokens.slice(-1)]), (await read(dense.logits(tokens))).slice(-11), 1e-4);
     expect((await model.generate(prompt, { maxTokens: 2 })).density).toBeLessThan(0.8);
     await expect(model.fit(tokens)).rejects.toThrow('with lookahead lets later tokens');
-    await expect(host({ type: options.type, preset: 'paper' }).fit(tokens)).rejects.toThrow("with preset 'paper'");
+    await expect(sharpModel({ type: options.type, preset: 'paper' }).fit(tokens)).rejects.toThrow(
+      "with preset 'paper'",
+    );
   });
 
   it('reports the density of each prompt and of an evaluation, and leaves no tensors', async () => {
-    const model = host({ type: 'stem', baseline: 'window', blockSize: 2, localBlocks: 1 });
+    const model = sharpModel({ type: 'stem', baseline: 'window', blockSize: 2, localBlocks: 1 });
     const before = tf.memory().numTensors;
     const results = await model.generateBatch([tokens.slice(0, 8), tokens.slice(0, 3)], { maxTokens: 2 });
     // Each of the four blocks has 3 pairs of its own, and the last three have 4 with the sink.
@@ -78,11 +72,11 @@ describeNative('sparse prefill in a language model', () => {
     expect((await model.evaluate(tokens.slice(0, 17), { length: 8 })).density).toBe(24 / 36);
     for await (const _ of model.stream(tokens)) break;
     expect(tf.memory().numTensors).toBe(before);
-    expect(await host('dense').evaluate(tokens)).not.toHaveProperty('density');
+    expect(await sharpModel('dense').evaluate(tokens)).not.toHaveProperty('density');
   });
 
   it('draws random blocks at the density asked for', async () => {
-    const model = host({ type: 'stem', baseline: 'random', density: 0.4, blockSize: 1, localBlocks: 1 });
+    const model = sharpModel({ type: 'stem', baseline: 'random', density: 0.4, blockSize: 1, localBlocks: 1 });
     expect((await model.generate(tokens, { maxTokens: 1 })).density).toBeCloseTo(0.4, 1.5);
   });
 
@@ -98,7 +92,7 @@ describeNative('sparse prefill in a language model', () => {
   });
 
   it.each(sparse.slice(1))('calibrates the threshold of $type', async (options) => {
-    const model = host(['dense', options]);
+    const model = sharpModel(['dense', options]);
     const before = tf.memory().numTensors;
     const { attention, density } = await calibrateThreshold(model, [tokens], { density: 0.6 });
     expect(tf.memory().numTensors).toBe(before);
@@ -106,6 +100,6 @@ describeNative('sparse prefill in a language model', () => {
     expect(density).toBeGreaterThan(0.59);
     expect((await model.withAttention(attention).generate(tokens, { maxTokens: 1 })).density).toBe(density);
     await expect(calibrateThreshold(model, [tokens], { density: 0.01 })).rejects.toThrow('the sparsest threshold');
-    await expect(calibrateThreshold(host('dense'), [tokens], { density: 0.5 })).rejects.toThrow('withAttention');
+    await expect(calibrateThreshold(sharpModel('dense'), [tokens], { density: 0.5 })).rejects.toThrow('withAttention');
   });
 });

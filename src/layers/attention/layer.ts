@@ -1,7 +1,7 @@
 /** Attention types as `tf.layers.Layer`s, for use in any tfjs model. */
 import * as tf from '@tensorflow/tfjs';
 import * as v from 'valibot';
-import { flag, integer, parseOptions, rate } from '../../data/options';
+import { flag, integer, modality, parseOptions, rate } from '../../data/options';
 import { deriveSeed, Random } from '../../data/random';
 import { Shapes } from '../../ops/check';
 import { Layout } from '../layout';
@@ -44,9 +44,18 @@ const tfjsKeys = ['name', 'trainable', 'inputShape', 'batchInputShape', 'batchSi
 const pick = (options: object, keep: (key: string) => boolean) =>
   Object.fromEntries(Object.entries(options).filter(([key]) => keep(key)));
 
+/** Checks modalities [batch][length], and lays them end to end. */
+function modalityRows(given: unknown, shapes: Shapes): Int32Array {
+  const { batch, length } = shapes.sizes;
+  const schema = v.pipe(v.array(v.pipe(v.array(modality()), v.length(length))), v.length(batch));
+  if (v.is(schema, given)) return Int32Array.from(given.flat());
+  return shapes.fail(`modalities must be ${batch} arrays of ${length} whole numbers from 0 to 15`);
+}
+
 /**
  * Takes x [batch, length, dim] and gives the same shape. A padding mask, bool [batch, length] with true for a real
- * token, comes as `apply(x, { mask })`, as a second input, or from an earlier layer that makes one.
+ * token, comes as `apply(x, { mask })`, as a second input, or from an earlier layer that makes one. Without a mask,
+ * `apply(x, { modalities })` gives each token's modality, as an array [batch][length], to a type that reads it.
  */
 export abstract class AttentionLayer extends tf.layers.Layer {
   private readonly settings;
@@ -99,18 +108,23 @@ export abstract class AttentionLayer extends tf.layers.Layer {
 
   override call(
     inputs: tf.Tensor | tf.Tensor[],
-    kwargs: { mask?: tf.Tensor | tf.Tensor[]; training?: boolean } = {},
+    kwargs: { mask?: tf.Tensor | tf.Tensor[]; training?: boolean; modalities?: unknown } = {},
   ): tf.Tensor {
     const [x, second] = Array.isArray(inputs) ? inputs : [inputs];
     const given = second ?? this.computeMask(x, kwargs.mask) ?? undefined;
     const shapes = new Shapes(this.name).check('x', x, ['batch', 'length', this.settings.dim]).nonEmpty();
     shapes.optional('mask', given, ['batch', 'length'], given?.dtype);
     const { batch, length } = shapes.sizes;
+    if (given && kwargs.modalities !== undefined) shapes.fail('give a mask or modalities, not both');
+    const modalities = kwargs.modalities === undefined ? undefined : modalityRows(kwargs.modalities, shapes);
     return tf.tidy(() => {
       if (!this.attention) throw new Error(`${this.name} is not built yet: call apply, not call.`);
       const layout = Layout.padded(batch, length, given && tf.cast(given, 'bool'));
       const random = kwargs.training ? this.random : undefined;
-      return tf.reshape(this.attention.forward(tf.reshape(x, [batch * length, -1]), { layout, random }), x.shape);
+      return tf.reshape(
+        this.attention.forward(tf.reshape(x, [batch * length, -1]), { layout, random, modalities }),
+        x.shape,
+      );
     });
   }
 

@@ -102,6 +102,14 @@ export class AnchorAttention extends AttentionLayer {
   }
 }
 
+/** Attention along columns, diagonals or a grid, with a pattern for each head and each modality. */
+export class MMInferenceAttention extends AttentionLayer {
+  static readonly className = 'MMInferenceAttention';
+  constructor(options: OptionsOf<'mminference'>) {
+    super('mminference', options);
+  }
+}
+
 const classes = {
   dense: DenseAttention,
   lisa: LISAAttention,
@@ -113,6 +121,7 @@ const classes = {
   stem: StemAttention,
   'flash-prefill': FlashPrefillAttention,
   anchor: AnchorAttention,
+  mminference: MMInferenceAttention,
   treeformer: TreeformerAttention,
   zeta: ZETAAttention,
 } satisfies Record<AttentionName, unknown>;

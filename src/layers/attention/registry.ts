@@ -8,6 +8,8 @@ import { flashPrefill } from './flash-prefill';
 import type { FlashPrefillOptions } from './flash-prefill-options';
 import { lisa } from './lisa';
 import type { LISAOptions } from './lisa/options';
+import { mminference } from './mminference';
+import type { MMInferenceOptions } from './mminference/options';
 import { mra } from './mra';
 import type { MRAOptions } from './mra/options';
 import { type NystromOptions, nystrom } from './nystrom';
@@ -36,6 +38,7 @@ export type AttentionConfig =
   | StemOptions
   | FlashPrefillOptions
   | AnchorOptions
+  | MMInferenceOptions
   | TreeformerOptions
   | ZETAOptions;
 export type AttentionName = AttentionConfig['type'];
@@ -51,6 +54,7 @@ const registry: Record<AttentionName, AttentionType> = {
   stem,
   'flash-prefill': flashPrefill,
   anchor,
+  mminference,
   treeformer,
   zeta,
 };

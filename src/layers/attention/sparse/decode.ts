@@ -12,14 +12,24 @@ export interface Step {
   count: number;
 }
 
+/** By sequence, the modality of each of this pass's tokens. Where only the device knows the lengths, of each slot. */
+export function modalitiesOf({ modalities, layout: { batch, length, rows, packing } }: Pass): Int32Array[] {
+  if (!packing) return new Array(batch).fill(new Int32Array(length));
+  const all = modalities ?? new Int32Array(rows);
+  return Array.from({ length: batch }, (_, i) => all.subarray(packing.offsets[i], packing.offsets[i + 1]));
+}
+
 /** Adds this pass's tokens to the layer's histories. Without a cache there are no steps. */
-export function remember(layer: number, { q, k, v }: Heads, { cache, layout: { batch, packing } }: Pass): Step[] {
+export function remember(layer: number, { q, k, v }: Heads, pass: Pass): Step[] {
+  const { cache } = pass;
+  const { batch, packing } = pass.layout;
   if (!cache) return [];
   if (!packing) throw new Error('A cache needs a packed layout, whose positions are known on the host.');
   const { all } = cache.state(layer, () => new Histories(Array.from({ length: batch }, () => new History())));
-  return all.map((history, i) => {
-    const count = packing.offsets[i + 1] - packing.offsets[i];
-    if (count > 0) tf.tidy(() => history.append([q, k, v].map((part) => tf.slice(part, [i, 0, 0], [1, -1, count]))));
+  return modalitiesOf(pass).map((modalities, i) => {
+    const [history, count] = [all[i], modalities.length];
+    const own = (part: tf.Tensor) => tf.slice(part, [i, 0, 0], [1, -1, count]);
+    if (count > 0) tf.tidy(() => history.append([q, k, v].map(own), modalities));
     return { history, count };
   });
 }
@@ -61,13 +71,15 @@ function attendStep({ history, count }: Step, selector: Selector, pass: Pass): t
   return tf.slice(out, [0, 0, first - from], [1, -1, count]);
 }
 
-/** The outputs of this pass's queries, shaped like `q`. */
-export function decode(q: tf.Tensor4D, steps: Step[], selector: Selector, pass: Pass): tf.Tensor4D {
+/** The outputs of this pass's queries, shaped like `q`, from those of each sequence that has any. */
+export function bySequence(q: tf.Tensor4D, steps: Step[], attend: (step: Step) => tf.Tensor): tf.Tensor4D {
   const [, heads, length, dim] = q.shape;
   const outputs = steps.map((step) =>
-    tf.tidy(() =>
-      step.count > 0 ? resized(attendStep(step, selector, pass), length) : tf.fill([1, heads, length, dim], 0),
-    ),
+    tf.tidy(() => (step.count > 0 ? resized(attend(step), length) : tf.fill([1, heads, length, dim], 0))),
   );
   return tf.concat(outputs) as tf.Tensor4D;
+}
+
+export function decode(q: tf.Tensor4D, steps: Step[], selector: Selector, pass: Pass): tf.Tensor4D {
+  return bySequence(q, steps, (step) => attendStep(step, selector, pass));
 }

@@ -63,9 +63,14 @@ export class DensityMeter {
       }
     }
     this.dispose();
-    const chosen = sequence === undefined ? this.totals : this.totals.slice(sequence, sequence + 1);
-    const [kept, all] = chosen.reduce((a, b) => [a[0] + b[0], a[1] + b[1]], [0, 0]);
+    const [kept, all] = this.pairs(sequence);
     return all > 0 ? kept / all : undefined;
+  }
+
+  /** The pairs kept and all pairs, as of the last `read`. */
+  pairs(sequence?: number): [number, number] {
+    const chosen = sequence === undefined ? this.totals : this.totals.slice(sequence, sequence + 1);
+    return chosen.reduce((a, b) => [a[0] + b[0], a[1] + b[1]], [0, 0]);
   }
 
   /** `read`, as a field to spread into a result. It is left out if no layer has reported. */

@@ -55,16 +55,21 @@ export function prefillOnly(host: Host, sparse: Mechanism): Mechanism {
   };
 }
 
+/** Refuses a pass that would choose a sparse layer's keys for it. */
+export function requireOwnKeys({ window, hooks }: Pass): void {
+  if (Number.isFinite(window) || hooks?.attend || hooks?.columns) {
+    throw new Error(
+      'Sparse attention chooses its own keys, so a window or a context policy cannot choose them for it. Swap it for dense with withAttention.',
+    );
+  }
+}
+
 /** Selects, then attends, over whole sequences. */
 export function selectedMechanism(host: Host, selector: Selector): Mechanism {
   const { groupSize } = selector;
   return (q, { k, v }, pass) => {
-    const { layout, random, hooks } = pass;
-    if (Number.isFinite(pass.window) || hooks?.attend || hooks?.columns) {
-      throw new Error(
-        'Sparse attention chooses its own keys, so a window or a context policy cannot choose them for it. Swap it for dense with withAttention.',
-      );
-    }
+    const { layout, random } = pass;
+    requireOwnKeys(pass);
     const { tokens, restore } = align({ q, k, v }, layout, groupSize);
     const selection = withoutGradient(() => tf.tidy(() => selector.select(tokens, pass)));
     const attended = random || isRecording() ? undefined : selection.attended;
