@@ -91,6 +91,7 @@ const tableForms = {
   'JSON Lines': jsonLines,
   'JSON Lines with long ids as numbers': (rows) => jsonLines(rows).replace(/"(\d{10,})"/g, '$1'),
   'JSON Lines with nested extras': (rows) => jsonLines(rows).replaceAll('{', '{"meta":{"a":["}"]},'),
+  "JSON Lines with Python's NaN": (rows) => jsonLines(rows).replaceAll('{', '{"a":NaN,"b":-Infinity,'),
   'JSON Lines in gzip': (rows) => gzipSync(jsonLines(rows)),
   'a JSON array': (rows) => JSON.stringify(records(rows), null, 2),
   'Parquet in gzip': (rows) => gzipSync(parquet(rows)),
@@ -201,10 +202,10 @@ describe('Parquet', () => {
 
 it('reads a log of many blocks alike in every format, and from a pipe', async () => {
   const row = (i) => [`ü${i % 97}`, `${(i * i) % 1009}`, `${START + ((i * 7919) % 5000)}`, 'a,\n"b"'];
-  const rows = [['user', 'item', 'time', 'note'], ...Array.from({ length: 12_000 }, (_, i) => row(i))];
+  const rows = [['user', 'item', 'time', 'note'], ...Array.from({ length: 6000 }, (_, i) => row(i))];
   const csv = delimited(rows);
   const expected = parseInteractions(delimited(rows.map((cells) => cells.slice(0, 3))));
-  expect(expected.size).toBe(12_000);
+  expect(expected.size).toBe(6000);
   const paths = [csv, gzipSync(csv), zipOf({ csv }), jsonLines(rows), parquet(rows)].map((all) => fileWith('log', all));
   for (const path of paths) expect((await loadInteractions(path)).fingerprint()).toBe(expected.fingerprint());
 

@@ -41,6 +41,11 @@ describe('loadInteractions', () => {
     expect(data.warnings[0]).toMatch(/lacks 1 of the 2 items/);
   });
 
+  it('matches titles to ids that only one file has as decimals', async () => {
+    const folder = folderWith({ 'ratings.csv': 'user,item\n1,7.0\n1,8', 'movies.csv': 'id,title\n7,Tide\n8.0,Dune' });
+    expect(titlesOf(await loadInteractions(folder))).toEqual(['Tide', 'Dune']);
+  });
+
   it('explains a wrong path', async () => {
     const folder = folderWith({});
     await expect(loadInteractions(folder)).rejects.toThrow(/folder without ratings.csv/);

@@ -88,6 +88,7 @@ describe('titles', () => {
   ])('reads %j', (text) => expect([...parseTitles(text)]).toEqual([['1', 'Tide, The']]));
 
   it('refuses to choose between titles or columns', () => {
+    expect(() => parseTitles('id,title\n1,')).toThrow(/no row with both/);
     expect(() => parseTitles('1,A\n1,B')).toThrow(/line 2.*second title/);
     expect(() => parseTitles('movieId,imdbId\n1,114709')).toThrow(/a title column/);
   });

@@ -101,6 +101,7 @@ describe('delimited text', () => {
 describe('parseNumber', () => {
   it.each([
     ['4,5', 4.5],
+    ['４．５', 4.5],
     ['1,234,567', 1234567],
     ['1.234,5', 1234.5],
     ['1,234', Number.NaN],
@@ -124,6 +125,10 @@ describe('parseTime', () => {
     '1/31/2024 6:30 PM',
     'Wed, 31 Jan 2024 18:30:00 GMT',
     '1/31/24 18:30',
+    '31. Januar 2024 18:30',
+    '31 janv. 2024 18:30',
+    '31 de enero de 2024, 18:30',
+    '２０２４年1月31日 18:30',
     'January 31, 2024, 6:30 pm',
   ])('reads %s', (text) => expect(read(text)).toBe(Date.UTC(2024, 0, 31, 18, 30)));
 
@@ -137,7 +142,7 @@ describe('parseTime', () => {
     expect(read('24/01/15', 'ymd')).toBe(Date.UTC(2024, 0, 15));
   });
 
-  it.each(['2023-02-29', '2024-01-01 25:00', 'soon', '1.70673E+12'])('refuses %s', (text) => {
+  it.each(['2023-02-29', '2024-01-01 25:00', 'soon', '1 jui 2024', '1.70673E+12'])('refuses %s', (text) => {
     expect(() => read(text)).toThrow(text);
   });
 });

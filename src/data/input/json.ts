@@ -1,10 +1,10 @@
 /** JSON Lines, or one JSON array of objects. This finds where each object ends, and leaves the rest to `JSON.parse`. */
 import { describe, messageOf } from '../options';
-import { MAX_ROW_LENGTH, RowError, type RowSink, TOO_LONG } from './table';
+import { isRounded, MAX_ROW_LENGTH, RowError, type RowSink, TOO_LONG } from './table';
 import type { Stage } from './text';
 
 const [NEWLINE, QUOTE, BACKSLASH, OPEN, CLOSE] = Array.from('\n"\\{}', (character) => character.charCodeAt(0));
-const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.eE+-]*/g;
+const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"?|-?\d[\d.eE+-]*|NaN|-?Infinity/g;
 
 /** Whether `text` starts like a JSON record or a list of them, perhaps below a comment that the parser will point out. */
 export function looksLikeJson(text: string): boolean {
@@ -82,10 +82,12 @@ export function jsonStage<T>(sink: RowSink<T>): Stage<string, T> {
   };
 }
 
-/** A number of 16 digits or more may not fit a float, so such a record is read again with its numbers as strings. */
+/** Two kinds of number need a second reading: one too long for a float, and the NaN and Infinity that Python writes. */
 function parseExactly(json: string): Record<string, unknown> {
-  const record = JSON.parse(json);
-  const isRounded = (value: unknown) => typeof value === 'number' && Math.abs(value) > Number.MAX_SAFE_INTEGER;
-  if (!Object.values(record).some(isRounded)) return record;
-  return JSON.parse(json.replace(STRING_OR_NUMBER, (token) => (isRounded(Number(token)) ? `"${token}"` : token)));
+  if (!/NaN|Infinity/.test(json)) {
+    const record = JSON.parse(json);
+    if (!Object.values(record).some(isRounded)) return record;
+  }
+  const exact = (token: string) => (token === 'NaN' ? 'null' : isRounded(Number(token)) ? `"${token}"` : token);
+  return JSON.parse(json.replace(STRING_OR_NUMBER, exact));
 }

@@ -57,6 +57,9 @@ export const TOO_LONG =
 /** Stands for a list or an object, which only a column that nobody reads may hold. */
 const NESTED = '\0';
 
+/** Whether a value is a float too large to hold every digit of a whole number. */
+export const isRounded = (value: unknown) => typeof value === 'number' && Math.abs(value) > Number.MAX_SAFE_INTEGER;
+
 /** The most frequent of some numbers, the largest if several tie, and how often it occurs. */
 export function mostFrequent(values: number[]): { value: number; count: number } {
   const counts = new Map<number, number>();
@@ -97,7 +100,7 @@ export class RowSink<T> {
   cellOf(value: unknown): string {
     if (typeof value === 'string') return this.options.keepSpaces ? value : value.trim();
     // Written out in full, a float this large would pass for an exact id.
-    if (typeof value === 'number' && Math.abs(value) > Number.MAX_SAFE_INTEGER) return value.toExponential();
+    if (isRounded(value)) return Number(value).toExponential();
     return typeof value === 'object' ? NESTED : String(value);
   }
 

@@ -1,6 +1,7 @@
 /** Collects rows, one at a time, into the typed arrays that an `Interactions` holds. */
-import { Catalogue } from './catalogue';
+import type { Catalogue } from './catalogue';
 import { Column } from './column';
+import { IdIndex } from './id-index';
 
 /** Why a row was left out, worded for printing. */
 export type DropReason =
@@ -29,8 +30,6 @@ export interface Log {
 
 /** Offsets are 32-bit numbers. */
 const MAX_ROWS = 2 ** 31 - 1;
-/** A Map holds no more. */
-const MAX_IDS = 2 ** 24;
 
 /** Numbers users and items in order of first appearance, and keeps no object per row. */
 export class LogBuilder {
@@ -80,35 +79,6 @@ export class LogBuilder {
     const times = this.times.isEmpty ? undefined : this.times.drain(size, places);
     if (times) sortByTime(offsets, itemIndices, times);
     return { users, items, offsets, itemIndices, times, dropped };
-  }
-}
-
-class IdIndex {
-  private readonly indices = new Map<string, number>();
-  // A user's rows often come together.
-  private lastId?: string;
-  private lastIndex = 0;
-
-  constructor(private readonly role: string) {}
-
-  of(id: string): number {
-    if (id !== this.lastId) {
-      this.lastIndex = this.indices.get(id) ?? this.add(id);
-      this.lastId = id;
-    }
-    return this.lastIndex;
-  }
-
-  catalogue(): Catalogue {
-    return new Catalogue([...this.indices.keys()]);
-  }
-
-  private add(id: string): number {
-    const { size } = this.indices;
-    if (size === MAX_IDS) throw new Error(`there are over ${MAX_IDS} ${this.role}. Use a part of the log.`);
-    // A substring keeps alive the text that it was cut from, so the ids would hold the whole file. This copies it.
-    this.indices.set(` ${id}`.slice(1), size);
-    return size;
   }
 }
 

@@ -58,6 +58,8 @@ async function titlesBeside(logFile: InputFile, ids: readonly string[], encoding
   }
 }
 
+const otherSpelling = (id: string) => (id.endsWith('.0') ? id.slice(0, -2) : `${id}.0`);
+
 async function titlesFrom(
   file: InputFile,
   logFile: InputFile,
@@ -73,6 +75,11 @@ async function titlesFrom(
       throw new Error(`${logName} does not use the ids of ${source}. Put ${ID_MAP_FILE} beside it to translate them.`);
     }
     titles = await loadTable(idMap, {}, idMapReader(titles));
+  }
+  // A data frame writes the id 7 as 7.0 when its column has a gap, and may do so in just one of the two files.
+  for (const id of ids) {
+    const title = titles.get(id) ?? (/^\d+(?:\.0)?$/.test(id) ? titles.get(otherSpelling(id)) : undefined);
+    if (title !== undefined) titles.set(id, title);
   }
   const untitled = ids.filter((id) => !titles.has(id));
   if (untitled.length === 0) return { titles };

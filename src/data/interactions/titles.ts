@@ -61,5 +61,9 @@ export const titlesReader: TableReader<Map<string, string>> = (table) => {
     if ((titles.get(id) ?? title) !== title) throw new Error(`the item "${id}" has a second title. List it once.`);
     titles.set(id, title);
   };
-  return { used: [idColumn, titleColumn], visit, finish: () => titles };
+  const finish = () => {
+    if (titles.size > 0) return titles;
+    throw new Error(`${table.source} has no row with both an id and a title. Fill in both columns.`);
+  };
+  return { used: [idColumn, titleColumn], visit, finish };
 };

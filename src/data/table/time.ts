@@ -10,15 +10,39 @@ export const DATE_ORDERS = ['dmy', 'mdy', 'ymd'] as const;
 /** The order of day, month and year in a date written with numbers only. */
 export type DateOrder = (typeof DATE_ORDERS)[number];
 
-const MONTHS = 'january february march april may june july august september october november december'.split(' ');
+const LANGUAGES = ['en', 'de', 'fr', 'es', 'it', 'pt', 'nl'];
 const WEEKDAY = /^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+/i;
 const CLOCK =
   /(?:T|,?\s+(?:at\s+)?)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?\s*(?:Z|UTC|GMT)?\s*(?:([+-])(\d\d):?(\d\d)?)?$/i;
 /** No time is longer, and on long runs of spaces the patterns would take quadratic time. */
 const MAX_LENGTH = 100;
+/** The usual ISO times. Days that some months lack are left to the general path, which checks them. */
+const PLAIN_ISO =
+  /^[12]\d{3}-(?:0[1-9]|1[0-2])-(?:0[1-9]|1\d|2[0-8])[T ](?:[01]\d|2[0-3]):[0-5]\d:[0-5]\d(?:\.\d+)?Z?$/;
 const NUMERIC_DATE = /^(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?$/;
-const DAY_THEN_MONTH = /^(?<day>\d\d?)(?:st|nd|rd|th|\.)?[-\s/](?<month>[a-z]{3,9})\.?,?[-\s/](?<year>\d\d|\d{4})$/i;
+const DAY_THEN_MONTH =
+  /^(?<day>\d\d?)(?:st|nd|rd|th|\.)?[-\s/](?:de )?(?<month>\p{L}{3,10})\.?,?[-\s/](?:de )?(?<year>\d\d|\d{4})$/iu;
 const MONTH_THEN_DAY = /^(?<month>[a-z]{3,9})\.?[-\s](?<day>\d\d?)(?:st|nd|rd|th)?,?[-\s](?<year>\d\d|\d{4})$/i;
+const EAST_ASIAN_DATE = /^(\d{4})[年년] ?(\d\d?)[月월] ?(\d\d?)[日일]/;
+
+/** By each name and each start of one. A start that two months share, such as `jui`, gives NaN. */
+let months: Map<string, number> | undefined;
+
+function monthNamed(name: string): number {
+  if (!months) {
+    months = new Map();
+    for (const language of LANGUAGES) {
+      const format = new Intl.DateTimeFormat(language, { month: 'long', timeZone: 'UTC' });
+      for (let month = 1; month <= 12; month++) {
+        const full = format.format(Date.UTC(2000, month - 1)).toLowerCase();
+        for (let start = full; start.length >= 3; start = start.slice(0, -1)) {
+          months.set(start, (months.get(start) ?? month) === month ? month : Number.NaN);
+        }
+      }
+    }
+  }
+  return months.get(name.toLowerCase()) ?? Number.NaN;
+}
 
 /** Seconds, milliseconds, microseconds or nanoseconds since 1970, told apart by size, as milliseconds. */
 export function epochMilliseconds(value: number): number {
@@ -36,7 +60,8 @@ export function epochMilliseconds(value: number): number {
 export function parseTime(text: string, dateOrder: () => DateOrder | undefined): number {
   const digits = parseDigits(text);
   if (!Number.isNaN(digits)) return epochMilliseconds(digits);
-  const number = /^\d{4}-/.test(text) ? Number.NaN : parseNumber(text);
+  if (PLAIN_ISO.test(text)) return plainIsoTime(text);
+  const number = parseNumber(text);
   if (Number.isFinite(number)) {
     if (!isRoundedBySpreadsheet(text)) return epochMilliseconds(number);
     throw new Error(`a spreadsheet has rounded the time ${text}, which loses the order. Export all of its digits.`);
@@ -53,7 +78,7 @@ export function parseTime(text: string, dateOrder: () => DateOrder | undefined):
 
 /** Whether a date is written in numbers, and does not start with a four-digit year. */
 export function needsDateOrder(text: string): boolean {
-  return !/^\d{3}/.test(text) && NUMERIC_DATE.test(partsOf(text).date);
+  return !/^\d{3}/.test(text) && (NUMERIC_DATE.exec(partsOf(text).date)?.[1].length ?? 4) < 4;
 }
 
 /** The order that a date proves by having a day above 12, such as 31/01/2024. */
@@ -75,10 +100,19 @@ export function looksLikeTime(text: string): boolean {
   return [NUMERIC_DATE, DAY_THEN_MONTH, MONTH_THEN_DAY].some((pattern) => pattern.test(partsOf(text).date));
 }
 
+/** A short cut for large logs. */
+function plainIsoTime(text: string): number {
+  const pair = (at: number) => 10 * (text.charCodeAt(at) - 48) + text.charCodeAt(at + 1) - 48;
+  const seconds = text[19] === '.' ? Number.parseFloat(text.slice(17)) : pair(17);
+  const day = Date.UTC(100 * pair(0) + pair(2), pair(5) - 1, pair(8));
+  return day + ((60 * pair(11) + pair(14)) * 60_000 + seconds * 1000);
+}
+
 function partsOf(text: string): { date: string; clock: RegExpExecArray | null } {
   if (text.length > MAX_LENGTH) return { date: '', clock: null };
-  const clock = CLOCK.exec(text);
-  return { date: text.slice(0, clock?.index).replace(WEEKDAY, ''), clock };
+  const plain = /[^ -~]/.test(text) ? text.normalize('NFKC').replace(EAST_ASIAN_DATE, '$1-$2-$3') : text;
+  const clock = CLOCK.exec(plain);
+  return { date: plain.slice(0, clock?.index).replace(WEEKDAY, ''), clock };
 }
 
 function parseDate(date: string, dateOrder: () => DateOrder | undefined): number {
@@ -86,8 +120,7 @@ function parseDate(date: string, dateOrder: () => DateOrder | undefined): number
   if (!numeric) {
     const parts = (DAY_THEN_MONTH.exec(date) ?? MONTH_THEN_DAY.exec(date))?.groups;
     if (!parts) return Number.NaN;
-    const month = MONTHS.findIndex((name) => name.startsWith(parts.month.toLowerCase())) + 1;
-    return midnight(parts.year, month, Number(parts.day));
+    return midnight(parts.year, monthNamed(parts.month), Number(parts.day));
   }
   const [, first, separator, second, third] = numeric;
   const order = first.length === 4 ? 'ymd' : (dateOrder() ?? evidentOrder(date, first, separator, second, third));

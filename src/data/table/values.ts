@@ -37,6 +37,7 @@ export function isRoundedBySpreadsheet(cell: string): boolean {
 /** Reads `4.5`, `4,5`, `1,234,567` or `1.234,5`. Anything else is NaN, as is `1,234`, which can be read two ways. */
 export function parseNumber(cell: string): number {
   if (/^[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?$/i.test(cell)) return Number(cell);
+  if (/[０-９]/.test(cell)) return parseNumber(cell.normalize('NFKC'));
   if (/^[+-]?[1-9]\d{0,2},\d{3}$/.test(cell)) return Number.NaN;
   if (/^[+-]?\d+,\d+(?:e[+-]?\d+)?$/i.test(cell)) return Number(cell.replace(',', '.'));
   const grouped = /^([+-]?[1-9]\d{0,2}([,.'’\s])\d{3}(?:\2\d{3})*)(?:(?!\2)[.,](\d+))?$/.exec(cell);
