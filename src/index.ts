@@ -2,9 +2,11 @@
 import { nodeStorage } from './data/storage/node';
 import { setStorage } from './data/storage/storage';
 import { addNodeBackends } from './kernels/node';
+import { joinMpiJob } from './training/ranks/mpi';
 
 addNodeBackends();
 setStorage(nodeStorage);
+joinMpiJob();
 
 export { compareAttention } from './api/compare';
 export type { CompareOptions } from './api/compare/options';
@@ -16,3 +18,4 @@ export { type LoadInteractionsOptions, loadInteractions } from './data/interacti
 export { loadLabelledText, loadText } from './data/text/load';
 export { loadTokenizer } from './data/tokenizers/load';
 export * from './portable';
+export { type RankInfo, rankInfo } from './training/ranks/world';

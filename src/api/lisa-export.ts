@@ -1,4 +1,5 @@
 /** The folder of a compressed LISA recommender. docs/methods/lisa.md describes the format. */
+
 import * as v from 'valibot';
 import { Hash } from '../data/hash';
 import { Catalogue } from '../data/interactions/catalogue';
@@ -6,6 +7,7 @@ import { describe, integer } from '../data/options';
 import { packCodes, packedBytes, unpackCodes } from '../data/storage/lisa-codes';
 import { decodeSafetensors, encodeSafetensors, type HostTensors } from '../data/storage/safetensors';
 import { encodeJson, isRecord, readJson, storage } from '../data/storage/storage';
+import { onFirstRank } from '../training/ranks/world';
 
 export interface ItemCodes {
   books: number;
@@ -84,7 +86,7 @@ export async function writeCompressed(folder: string, model: Compressed): Promis
     [codesFile, tables.map(({ codes, codewords }) => packCodes(codes, codewords))],
     [restFile, tensors(false)],
   ]);
-  await storage().commit(folder, files, []);
+  await onFirstRank('saving a model', () => storage().commit(folder, files, []));
 }
 
 export async function readCompressed(folder: string): Promise<Compressed> {

@@ -16,6 +16,7 @@ import { gatherRows } from '../ops/rows';
 import { type Description, toHost, writeCheckpoint } from '../training/checkpoint';
 import type { Objective } from '../training/objective';
 import type { FitOptions, FitReport, FitSettings } from '../training/options';
+import { onFirstRank } from '../training/ranks/world';
 import { prepareRun } from '../training/run';
 import { train } from '../training/trainer';
 
@@ -84,7 +85,9 @@ export abstract class Model {
   /** Writes a folder that `loadModel` opens. It holds no optimizer state: `fit` saves that when given `out`. */
   async save(folder: string): Promise<void> {
     if (this.weights.size === 0) throw new Error('This model is disposed, so there is nothing to save.');
-    await writeCheckpoint(folder, { ...this.describe(), weights: await toHost(this.weights) });
+    await onFirstRank('saving a model', async () =>
+      writeCheckpoint(folder, { ...this.describe(), weights: await toHost(this.weights) }),
+    );
   }
 
   /**

@@ -155,13 +155,14 @@ export abstract class Recommender<Options extends RecommenderFitOptions = Recomm
         start: () => {
           this.usage = { counts: [...countItems(this.items.size, split.train)], split: settings.split };
         },
-        loss: (users, random, read) =>
+        loss: (users, random, read, share) =>
           nextItemLoss(
             this.network,
             Array.from(users, (user) => sequences[user]),
             settings satisfies NextItemSettings,
             random,
             sparse ? read : undefined,
+            share,
           ),
         validate: split.validation.length > 0 ? validate : undefined,
       };

@@ -20,6 +20,7 @@ import {
 } from '../training/objectives/sada';
 import { type Corpus, scoreRows, type TokenMetrics } from '../training/objectives/tokens';
 import type { FitOptions, FitReport } from '../training/options';
+import { gatherValues, onFirstRank, ownRange } from '../training/ranks/world';
 import { prepareRun } from '../training/run';
 import { train } from '../training/trainer';
 import {
@@ -232,7 +233,9 @@ export class SADA {
   async save(folder: string): Promise<void> {
     this.requireUsable();
     const description = this.describe(this.trainedOn ?? (await fingerprintOf(this.base)));
-    await writeCheckpoint(folder, { ...description, weights: await toHost(this.weights) });
+    await onFirstRank('saving a model', async () =>
+      writeCheckpoint(folder, { ...description, weights: await toHost(this.weights) }),
+    );
   }
 
   /** Frees the adapters, and not the base model. */
@@ -309,14 +312,16 @@ export class SADA {
   }
 
   private async score(corpus: Corpus, memory?: SADAMemory): Promise<SADAMetrics> {
-    const parts = [];
-    for (let start = 0; start < corpus.size; start += evaluationBatch) {
-      const examples = Array.from({ length: Math.min(evaluationBatch, corpus.size - start) }, (_, i) =>
+    const own = [];
+    const [first, end] = ownRange(corpus.size);
+    for (let start = first; start < end; start += evaluationBatch) {
+      const examples = Array.from({ length: Math.min(evaluationBatch, end - start) }, (_, i) =>
         corpus.example(start + i),
       );
       const reading = this.open(examples.length, Math.max(...examples.map(({ input }) => input.length)), memory);
-      parts.push(await scoreReading(this.base.network, reading, examples));
+      own.push(await scoreReading(this.base.network, reading, examples));
     }
+    const parts = gatherValues(`evaluating on data ${corpus.fingerprint}`, own).flat();
     const { window, stride } = this.config;
     const how = memory ? `after a memory of ${memory.tokens} tokens` : `window ${window}, stride ${stride}`;
     return {
@@ -327,13 +332,15 @@ export class SADA {
 
   private async scoreTask(examples: readonly ContextExample[]): Promise<TokenMetrics> {
     const { network } = this.base;
-    const parts = [];
-    for (let start = 0; start < examples.length; start += evaluationBatch) {
-      const batch = examples.slice(start, start + evaluationBatch);
+    const own = [];
+    const [first, end] = ownRange(examples.length);
+    for (let start = first; start < end; start += evaluationBatch) {
+      const batch = examples.slice(start, Math.min(start + evaluationBatch, end));
       const targets = scoredTargets(batch);
       const predict = () => network.predict(taskViews(network, this.adapters, batch).student.hidden);
-      parts.push({ ...(await scoreRows(predict, targets)), count: targets.length });
+      own.push({ ...(await scoreRows(predict, targets)), count: targets.length });
     }
+    const parts = gatherValues(`evaluating on ${examples.length} examples`, own).flat();
     return metricsOf('next token, targets only, after the prompt and the absorbed context', parts);
   }
 }

@@ -4,7 +4,7 @@ import { type Generation, loadModel, loadText, useBackend } from '../index';
 import { draftEntries } from '../inference/token-timing/options';
 import type { RunningFlags } from './flags';
 import { interruptible } from './interrupt';
-import { note, printable, report } from './output';
+import { note, printable, report, speaks } from './output';
 import { Settings } from './settings';
 import { describeBackend } from './tasks/task';
 
@@ -51,7 +51,7 @@ export async function generate(folder: string, flags: GenerateFlags): Promise<vo
           model: await loadModel(flags.draft, { kind: 'CausalLM' }),
         };
 
-  const write = (text: string) => json || process.stdout.write(printable(text, '\n\t'));
+  const write = (text: string) => json || !speaks || process.stdout.write(printable(text, '\n\t'));
   // A person wants to read the whole; a pipe gets only what is new.
   let lead = process.stdout.isTTY && promptFile === undefined ? prompt : '';
   const [result] = await interruptible((signal) =>

@@ -1,5 +1,6 @@
 /** Everything that the command line writes. Results go to standard output, and all else to standard error. */
 import type { Command } from 'commander';
+import { launch } from '../data/launch';
 import { messageOf } from '../data/options';
 import { flagName, type OutputFlags } from './flags';
 
@@ -11,8 +12,17 @@ const escaped = (character: string) => `\\u${character.charCodeAt(0).toString(16
 export const printable = (text: string, keep = '') =>
   text.replace(unsafe, (character) => (keep.includes(character) ? character : escaped(character)));
 
-export const print = (line: string) => console.log(printable(line));
-export const note = (line: string) => console.error(printable(line));
+/** Under `mpirun` the ranks have the same to say, so the others report only errors. */
+export const speaks = (launch?.rank ?? 0) === 0;
+
+export function print(line: string): void {
+  if (speaks) console.log(printable(line));
+}
+
+export function note(line: string): void {
+  if (speaks) console.error(printable(line));
+}
+
 export const warn = (line: string) => note(`warning: ${inFlagTerms(line)}`);
 
 export function report({ json }: OutputFlags, result: object, lines: readonly string[]): void {
@@ -45,7 +55,10 @@ function inFlagTerms(message: string): string {
     .replace(/(?<=\b(?:a|lower) )learningRate\b/g, '--learning-rate');
 }
 
-const fail = (message: string) => note(`error: ${message.trim().replace(/\s*\n\s*/g, ' ')}`);
+function fail(message: string): void {
+  const where = launch ? `on rank ${launch.rank}: ` : '';
+  console.error(printable(`error: ${where}${message.trim().replace(/\s*\n\s*/g, ' ')}`));
+}
 
 function reportErrorsPlainly(command: Command): void {
   command.configureOutput({ outputError: (message) => fail(message.replace(/^error: /, '')) });

@@ -3,6 +3,7 @@ import { access, constants, mkdir, rmdir } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { messageOf } from '../data/options';
 import { type AnyModel, useBackend } from '../index';
+import { onFirstRank, world } from '../training/ranks/world';
 import type { TrainFlags } from './flags';
 import { interruptible } from './interrupt';
 import { note, quoted, report, warn } from './output';
@@ -53,15 +54,17 @@ export async function trainModel(
   const { model, job, run, fit } = await (resume ? planner.resume(resume) : planner.start());
   model.metadata.cli = { ...run, fingerprint: job.fingerprint };
 
-  const { out, created } = await claimFolder(name, flags.out ?? resume);
+  const { out, created } = await onFirstRank('choosing a folder', () => claimFolder(name, flags.out ?? resume));
   if (resolve(out) !== (resume && resolve(resume)) && existsSync(join(out, 'training.safetensors')))
     warn(`This run replaces the checkpoint in ${out}. To continue that one instead, use --resume.`);
   note(`Data: ${job.label}, ${job.size}`);
   note(`Model: ${model.kind}, ${model.parameterCount} parameters, seed ${run.seed}, backend ${describeBackend()}`);
+  const { rank, size } = world();
+  if (size > 1) note(`Ranks: ${size}`);
   const result = await interruptible((signal) => {
     signal.addEventListener('abort', () => note('Stopping and saving. Ctrl-C again exits at once.'));
     return job.fit(model, { ...fit, out, resume, signal, progress: true });
-  }).finally(() => created && rmdir(out).catch(() => {})); // only an empty folder goes
+  }).finally(() => created && rank === 0 && rmdir(out).catch(() => {})); // only an empty folder goes
 
   const summary = { model: model.kind, data: job.label, parameters: model.parameterCount, ...result, out };
   const again = `${invocation} --resume ${quoted(out)}`;

@@ -3,6 +3,7 @@ import { deriveSeed, Random } from '../data/random';
 import type { Tokenizer } from '../data/tokenizers/tokenizer';
 import { DensityMeter } from '../layers/attention/sparse/density';
 import type { TokenNetwork } from '../models/language';
+import { alone, gatherValues, onAnyRank } from '../training/ranks/world';
 import { breathe } from '../training/trainer';
 import type { ContextPolicy, MemoryUse } from './policy';
 import { type Sampling, sample } from './sampler';
@@ -47,18 +48,21 @@ export async function* generateTokens(
     ...(speculation && { draft: speculation.reports[sequence] }),
   });
   const reader = plan.context.open(network, prompts, plan.maxTokens, meter.hooks, plan.tokenizer);
+  const { world = alone } = reader;
+  const aborted = () => onAnyRank('generating', Boolean(plan.signal?.aborted), world);
   const drawOne = async (unread: readonly (readonly number[])[]) => {
     const logits = await reader.read(unread);
-    return randoms.map((random, i) =>
+    const drawn = randoms.map((random, i) =>
       open.has(i) ? [sample(logits.subarray(i * size, i * size + plan.usableTokens), plan, random)] : [],
     );
+    return gatherValues('generating', drawn, world)[0];
   };
   try {
     const { draft, tokenizer, usableTokens } = plan;
     speculation = draft && new Speculation({ network, tokenizer, usableTokens }, reader, draft, prompts, plan, randoms);
     const wanted = prompts.map(() => plan.maxTokens);
     let unread = prompts;
-    while (plan.maxTokens > 0 && open.size > 0 && !plan.signal?.aborted) {
+    while (plan.maxTokens > 0 && open.size > 0 && !aborted()) {
       const drawn = await (speculation?.next(unread, wanted) ?? drawOne(unread));
       for (const sequence of open) {
         for (const id of drawn[sequence]) {
@@ -69,19 +73,19 @@ export async function* generateTokens(
           }
           wanted[sequence]--;
           yield { sequence, id };
-          if (plan.signal?.aborted) break;
+          if (aborted()) break;
         }
       }
       await breathe();
       // With a draft, sequences reach their limit in different rounds.
       for (const sequence of open) {
-        if (wanted[sequence] > 0 || plan.signal?.aborted) continue;
+        if (wanted[sequence] > 0 || aborted()) continue;
         open.delete(sequence);
         yield end(sequence, 'max-tokens');
       }
       unread = drawn.map((ids, i) => (open.has(i) ? ids.slice(-1) : []));
     }
-    for (const sequence of open) yield end(sequence, plan.signal?.aborted ? 'aborted' : 'max-tokens');
+    for (const sequence of open) yield end(sequence, aborted() ? 'aborted' : 'max-tokens');
   } finally {
     speculation?.dispose();
     reader.dispose();

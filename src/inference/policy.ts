@@ -4,6 +4,7 @@ import type { Parsed } from '../data/options';
 import type { Tokenizer } from '../data/tokenizers/tokenizer';
 import type { Hooks } from '../layers/pass';
 import type { TokenNetwork } from '../models/language';
+import type { World } from '../training/ranks/world';
 import { DecodingCache } from './cache';
 import { Decoder } from './decoder';
 
@@ -38,6 +39,8 @@ export interface Reader {
   /** Is asked when a sequence ends, and becomes its generation's `memory`. */
   memory?(sequence: number): MemoryUse;
   rollback?: Rollback;
+  /** The ranks that read together, and so must go on with the same tokens and stop at the same one. */
+  world?: World;
   dispose(): void;
 }
 

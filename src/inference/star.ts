@@ -5,19 +5,22 @@
  * its host. In phase 2 the query and every new token attend to each host's cache, and the results are merged by their
  * log-sum-exps. For blocks of b, phase 1 takes time that grows as length · b, and activations that grow as b.
  *
- * The hosts are separate caches in one process, and take turns. The merge is Eq. 4 in log form, since line 19 of
- * Algorithm 2 is misprinted. src/layers/attention/star.ts has the same pattern as one trainable pass.
+ * The hosts are separate caches, which take turns in one process and are dealt to the ranks under `mpirun`. The merge
+ * is Eq. 4 in log form, since line 19 of Algorithm 2 is misprinted. src/layers/attention/star.ts has the same pattern
+ * as one trainable pass.
  */
 import * as tf from '@tensorflow/tfjs';
 import * as v from 'valibot';
+import { Hash } from '../data/hash';
 import { integer, oneOf, type Parsed } from '../data/options';
 import type { Cache, Heads } from '../layers/pass';
 import { logitsOf, type TokenNetwork } from '../models/language';
 import { lastRows } from '../models/transformer';
-import { attend } from '../ops/attention';
+import { type Attended, attend } from '../ops/attention';
 import { mergeAttended } from '../ops/indexed-attention';
 import { readAndDispose } from '../ops/read';
 import { anglesOf, rotate } from '../ops/rotary';
+import { bytesOf, requireAgreement, world } from '../training/ranks/world';
 import { defineContext } from './policy';
 import { refusal, requireDense, requirePositions } from './requirements';
 import { Slots } from './slots';
@@ -27,7 +30,7 @@ export interface StarContextOptions {
   type: 'star';
   /** How many tokens at the end of the prompt are the query, which sees everything. Default 64. */
   queryLength?: number;
-  /** How many blocks the rest is cut into. Default 4. */
+  /** How many blocks the rest is cut into. Default 4, or under `mpirun` one for each rank. */
   blocks?: number;
   /** The tokens in a block, in place of `blocks`. */
   blockSize?: number;
@@ -59,10 +62,23 @@ const entries = {
 type Options = Parsed<typeof entries>;
 
 const triangle = (n: number) => (n * (n + 1)) / 2;
+const isHere = (host: number) => host % world().size === world().rank;
+
+/** Every rank's attention over its own hosts. Only these outputs and log-sum-exps travel, and never keys or values. */
+function fromAllRanks(own: Attended | undefined, shape: tf.Tensor4D['shape']): Attended[] {
+  const [outs, lses] = [own?.out, own?.lse].map((part) =>
+    world()
+      .gather('Star Attention', bytesOf(part?.dataSync()))
+      .filter(({ length }) => length > 0)
+      .map((bytes) => new Float32Array(bytes.slice().buffer)),
+  );
+  const [batch, heads, length] = shape;
+  return outs.map((out, i) => ({ out: tf.tensor4d(out, shape), lse: tf.tensor3d(lses[i], [batch, heads, length]) }));
+}
 
 /** One sequence, with its keys and values spread over hosts. */
 export class StarSequence {
-  /** By host and then by layer. The last host is the query host. */
+  /** By host and then by layer. The last host is the query host. Those of other ranks stay empty. */
   readonly hosts: Slots[][] = [];
   /** The query-key pairs computed so far in each head, those of every copy of the anchor included. */
   pairs = 0;
@@ -78,7 +94,8 @@ export class StarSequence {
     const { options } = this;
     const { body } = this.network;
     const { layers, keyHeads, headDim } = body.config;
-    const { blocks = 4, blockSize = Math.max(1, Math.ceil(context.length / blocks)) } = options;
+    const { blocks = world().size > 1 ? world().size : 4 } = options;
+    const { blockSize = Math.max(1, Math.ceil(context.length / blocks)) } = options;
     const { anchorPositions = options.anchorContent === 'previous-block' ? 'previous-block' : 'first-block' } = options;
     const anchoring = { ...options, anchorPositions, anchorSize: Math.min(options.anchorSize ?? blockSize, blockSize) };
     const count = Math.ceil(context.length / blockSize);
@@ -91,9 +108,10 @@ export class StarSequence {
       const block = context.slice(start, start + blockSize);
       const anchor = anchorOf(context, start, body.vocabularySize, anchoring);
       const positions = Int32Array.from([...anchor.positions, ...block.map((_, i) => start + i)]);
+      this.pairs += triangle(positions.length);
+      if (!isHere(index % hostCount)) continue;
       const cache = keepingBlock(this.hosts[index % hostCount], positions, anchor.tokens.length);
       tf.tidy(() => void body.forward([[...anchor.tokens, ...block]], { cache, positionOf: (_, i) => positions[i] }));
-      this.pairs += triangle(positions.length);
     }
     this.length = context.length;
   }
@@ -122,14 +140,17 @@ export class StarSequence {
     const queryPositions = tf.tensor2d(positions, [1, positions.length], 'int32');
     const angles = frequencies && anglesOf(queryPositions, frequencies);
     const [q, k] = [heads.q, heads.k].map((part) => (angles ? rotate(part, angles) : part));
-    this.hosts[this.hosts.length - 1][layer].append(k, heads.v, positions);
+    const queryHost = this.hosts.length - 1;
+    if (isHere(queryHost)) this.hosts[queryHost][layer].append(k, heads.v, positions);
     const own = config.attention[layer];
     const settings = { causal: true, window: own.type === 'dense' ? own.window : undefined };
-    const parts = this.hosts.map((host) => {
+    const hosts = this.hosts.filter((_, host) => isHere(host));
+    const parts = hosts.map((host) => {
       const keys = host[layer].view();
       return attend({ q, k: keys.k, v: keys.v, queryPositions, keyPositions: keys.positions }, settings);
     });
-    return mergeAttended(parts).out;
+    if (world().size === 1) return mergeAttended(parts).out;
+    return mergeAttended(fromAllRanks(parts.length > 0 ? mergeAttended(parts) : undefined, heads.q.shape)).out;
   }
 }
 
@@ -157,6 +178,8 @@ function check({ body }: TokenNetwork, options: Options, longest: number, maxTok
   if (anchorToken >= body.vocabularySize)
     fail(`"anchorToken" must be an id from 0 to ${body.vocabularySize - 1}, but got ${anchorToken}`);
   requirePositions('star', body.config, longest, maxTokens);
+  if (world().size > 1 && tf.getBackend() === 'webgpu')
+    fail("ranks exchange values within a pass, when webgpu cannot be read. Use the backend 'native'");
 }
 
 export const starContext = defineContext({
@@ -165,9 +188,14 @@ export const starContext = defineContext({
     open(network, prompts, maxTokens, hooks) {
       const longest = prompts.reduce((most, { length }) => Math.max(most, length), 0);
       check(network, options, longest, maxTokens);
+      if (world().size > 1) {
+        const hash = prompts.reduce((all, prompt) => all.words(prompt), new Hash());
+        requireAgreement('Star Attention', { prompts: hash.hex(), options: [options, maxTokens] });
+      }
       const size = network.body.vocabularySize;
       const sequences = prompts.map(() => new StarSequence(network, options));
       return {
+        world: world(),
         async read(tokens) {
           const logits = new Float32Array(sequences.length * size);
           const isPrompt = sequences.some(({ hosts }) => hosts.length === 0);

@@ -1,6 +1,7 @@
 import type * as tf from '@tensorflow/tfjs';
 import type { Random } from '../data/random';
 import type { Metrics } from './options';
+import type { Share } from './ranks/share';
 import type { RowReader } from './touched-rows';
 
 export interface BatchLoss {
@@ -21,8 +22,9 @@ export interface Objective {
   /**
    * The loss of these examples. All randomness must come from `random`.
    * @param read A way to read a table that gives it a sparse gradient.
+   * @param share The part of them that this rank is to run.
    */
-  loss(examples: Int32Array, random: Random, read: RowReader): BatchLoss;
+  loss(examples: Int32Array, random: Random, read: RowReader, share: Share): BatchLoss;
   /** A higher score is better. */
   validate?(): Promise<{ score: number; metrics: Metrics }>;
 }

@@ -2,6 +2,7 @@
 import type { HeldOut } from '../data/interactions/split';
 import { deriveSeed, Random } from '../data/random';
 import { RunningTop, topIndices } from '../data/top';
+import { gatherValues, ownRange, world } from './ranks/world';
 import { type BlockReader, blockOf, inBatches, type Scorer, sweep } from './scorer';
 
 export interface RankingProtocol {
@@ -136,11 +137,18 @@ export function metricsOf({ ranks, recommended }: Ranks, protocol: RankingProtoc
   } as RankingMetrics;
 }
 
+/** Under `mpirun` each process takes a part of the cases. */
 export async function rankingMetrics(
   scorer: Scorer,
   cases: readonly HeldOut[],
   protocol: RankingProtocol,
   label: string,
 ): Promise<RankingMetrics> {
-  return metricsOf(await rankTargets(scorer, cases, protocol), protocol, label);
+  const own = await rankTargets(scorer, cases.slice(...ownRange(cases.length)), protocol);
+  const purpose = `evaluating on ${cases.length} users`;
+  const ranks = Int32Array.from(gatherValues(purpose, [...own.ranks]).flat());
+  const recommended = world()
+    .gather(purpose, own.recommended)
+    .reduce((some, more) => some.map((one, item) => one | more[item]));
+  return metricsOf({ ranks, recommended }, protocol, label);
 }

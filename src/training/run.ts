@@ -24,6 +24,8 @@ const positionSchema = v.object({
     }),
   ),
   best: v.optional(v.object({ epoch: integer(), score: v.number() })),
+  /** The ranks that the run began on, if several. They fix the size of its batches, wherever it goes on. */
+  ranks: v.optional(integer()),
 });
 export type Position = v.InferOutput<typeof positionSchema>;
 

@@ -1,5 +1,6 @@
-/** The training loop. */
+/** The training loop. Under `mpirun` every rank runs it, and they take every decision from figures that they share. */
 import * as tf from '@tensorflow/tfjs';
+import { Hash } from '../data/hash';
 import { deriveSeed, Random } from '../data/random';
 import type { Parameters } from '../layers/parameters';
 import { readAndDispose } from '../ops/read';
@@ -9,6 +10,8 @@ import type { Objective } from './objective';
 import { learningRateAt, Optimizer } from './optimizer';
 import type { EpochReport, FitReport, FitSettings, StepReport } from './options';
 import { Progress } from './progress';
+import { type StepSums, sumOverRanks, tensorsOf } from './ranks/sum-gradients';
+import { onAnyRank, onFirstRank, requireAgreement, world } from './ranks/world';
 import { type Position, type Resumed, savedSettings } from './run';
 
 export interface Trainable {
@@ -31,10 +34,13 @@ export async function train(
   settings: FitSettings,
   resumed?: Resumed,
 ): Promise<FitReport> {
-  const trainer = new Trainer(model, objective, settings);
+  const trainer = new Trainer(model, objective, settings, resumed ? (resumed.position.ranks ?? 1) : world().size);
   try {
-    if (settings.out !== undefined) await prepareFolder(settings.out);
+    await onFirstRank('the start of training', async () => {
+      if (settings.out !== undefined) await prepareFolder(settings.out);
+    });
     if (resumed) trainer.restore(resumed);
+    if (world().size > 1) await trainer.requireSameStart();
     objective.start?.();
     return await trainer.run();
   } finally {
@@ -45,6 +51,8 @@ export async function train(
 class Trainer {
   private readonly variables: Map<string, tf.Variable>;
   private readonly optimizer: Optimizer;
+  /** Over all ranks. */
+  private readonly batchSize: number;
   private readonly stepsPerEpoch: number;
   private readonly lastStep: number;
   private position: Position = { step: 0, current: newEpoch(), epochs: [] };
@@ -56,19 +64,22 @@ class Trainer {
     private readonly model: Trainable,
     private readonly objective: Objective,
     private readonly settings: FitSettings,
+    ranks: number,
   ) {
     this.variables = model.parameters.trainable();
     if (this.variables.size === 0)
       throw new Error('There is nothing to train: the model is disposed, or all its weights are frozen.');
     this.optimizer = new Optimizer(this.variables, settings);
-    this.stepsPerEpoch = Math.ceil(objective.size / (settings.batchSize * settings.accumulate));
+    if (ranks > 1) this.position.ranks = ranks;
+    this.batchSize = settings.batchSize * ranks;
+    this.stepsPerEpoch = Math.ceil(objective.size / (this.batchSize * settings.accumulate));
     this.lastStep = Math.min(settings.maxSteps ?? Infinity, (settings.epochs ?? Infinity) * this.stepsPerEpoch);
   }
 
   async run(): Promise<FitReport> {
     const { settings, position } = this;
     this.progress = new Progress(
-      settings.progress,
+      world().rank === 0 && settings.progress,
       position.step,
       this.lastStep,
       settings.patience > 0 && Boolean(this.objective.validate),
@@ -98,7 +109,7 @@ class Trainer {
     if (done.length >= epochs) return 'epochs';
     if (step >= maxSteps) return 'max-steps';
     if (patience > 0 && best && done.length - best.epoch >= patience) return 'patience';
-    return signal?.aborted ? 'aborted' : undefined;
+    return onAnyRank('a training step', Boolean(signal?.aborted)) ? 'aborted' : undefined;
   }
 
   private async step(order: Int32Array): Promise<StepReport> {
@@ -106,24 +117,18 @@ class Trainer {
     const started = performance.now();
     const [step, epoch] = [position.step + 1, position.epochs.length + 1];
     const learningRate = learningRateAt(step, this.lastStep, settings);
-    const size = settings.batchSize * settings.accumulate;
+    const size = this.batchSize * settings.accumulate;
     const examples = order.subarray(position.current.steps * size, (position.current.steps + 1) * size);
 
-    let count = 0;
-    const figures = tf.tidy(() => {
-      const gradients = new Gradients(this.variables);
-      let total = tf.scalar(0);
-      for (let start = 0; start < examples.length; start += settings.batchSize) {
-        const random = new Random(deriveSeed(settings.seed, 'batch', step, start));
-        const sum = gradients.add((read) => {
-          const loss = this.objective.loss(examples.subarray(start, start + settings.batchSize), random, read);
-          count += loss.count;
-          return loss.sum;
-        });
-        total = tf.add(total, sum);
-      }
-      return tf.stack([total, this.optimizer.update(gradients, total, count, step, learningRate)]);
-    });
+    const own = this.ownSums(examples, step);
+    const sums = world().size > 1 ? await sumOverRanks(own, this.variables) : own;
+    const { gradients, loss, count } = sums;
+    let figures: tf.Tensor;
+    try {
+      figures = tf.tidy(() => tf.stack([loss, this.optimizer.update(gradients, loss, count, step, learningRate)]));
+    } finally {
+      tf.dispose(tensorsOf(sums));
+    }
     const [sum, gradientNorm] = await readAndDispose(figures);
 
     if (!Number.isFinite(sum + gradientNorm)) {
@@ -142,6 +147,30 @@ class Trainer {
       seconds: current.seconds + (performance.now() - started) / 1000,
     };
     return { step, epoch, loss: sum / count, learningRate, gradientNorm };
+  }
+
+  /** This rank's share of each of a step's batches. The caller disposes the tensors. */
+  private ownSums(examples: Int32Array, step: number): StepSums {
+    const { rank, size } = world();
+    const gradients = new Gradients(this.variables);
+    let count = 0;
+    const [total] = tf.tidy(() => {
+      let total = tf.scalar(0);
+      for (let start = 0; start < examples.length; start += this.batchSize) {
+        const batch = examples.subarray(start, start + this.batchSize);
+        const share = { index: rank, parts: Math.min(size, batch.length) };
+        if (share.index >= share.parts) continue;
+        const random = new Random(deriveSeed(this.settings.seed, 'batch', step, start));
+        const sum = gradients.add((read) => {
+          const loss = this.objective.loss(batch, random, read, share);
+          count += loss.count;
+          return loss.sum;
+        });
+        total = tf.add(total, sum);
+      }
+      return tensorsOf({ gradients, loss: total, count });
+    });
+    return { gradients, loss: total as tf.Scalar, count };
   }
 
   /** The epoch under way as it stands, and its score if that is the best so far. */
@@ -199,7 +228,11 @@ class Trainer {
   }
 
   /** @param preferred Weights that the saved model should have in place of the latest. */
-  private async save(preferred: Weights): Promise<void> {
+  private save(preferred: Weights): Promise<void> {
+    return onFirstRank('saving a checkpoint', () => this.write(preferred));
+  }
+
+  private async write(preferred: Weights): Promise<void> {
     const { model, settings, position } = this;
     if (settings.out === undefined) return;
     const weights = await toHost(new Map([...model.parameters.all, ...(settings.keepBest ? preferred : [])]));
@@ -210,6 +243,22 @@ class Trainer {
     ]);
     const run = { settings: savedSettings(settings), data: this.objective.fingerprint, position };
     await writeCheckpoint(settings.out, { ...model.describe(), weights }, { run, tensors });
+  }
+
+  /** Only gradients pass between ranks, so any difference at the start would stay. */
+  async requireSameStart(): Promise<void> {
+    const weights = new Hash();
+    for (const variable of this.model.parameters.all.values()) {
+      const { buffer, byteOffset, length } = await variable.data<'float32'>();
+      weights.words(new Int32Array(buffer, byteOffset, length));
+    }
+    requireAgreement('training', {
+      'model options': this.model.describe().options,
+      data: this.objective.fingerprint,
+      options: Object.entries(savedSettings(this.settings)).sort(),
+      checkpoints: [this.position.step, this.position.ranks],
+      weights: [weights.hex(), ...this.variables.keys()],
+    });
   }
 
   restore({ folder, data, position, tensors, frozen }: Resumed): void {

@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 import { chromium } from 'playwright-core';
-import { describe, it } from 'vitest';
+import { describeNeeding } from '../support/needs';
 
 const onPath = ['chromium', 'chromium-browser', 'google-chrome'].flatMap((name) =>
   (process.env.PATH ?? '').split(delimiter).map((folder) => join(folder, name)),
@@ -10,18 +10,7 @@ const executablePath = process.env.LONGSPAN_CHROMIUM || onPath.find(existsSync);
 
 /** Skipped with a printed reason without a browser, except under CI, where it fails. */
 export function describeWithChromium(name, body) {
-  if (executablePath) return describe(name, body);
-  const reason = 'install chromium, or set LONGSPAN_CHROMIUM to its path';
-  describe(name, () => {
-    if (process.env.CI) {
-      it('has a browser', () => {
-        throw new Error(`A browser is required under CI: ${reason}.`);
-      });
-    } else {
-      process.stderr.write(`Skipping "${name}": ${reason}.\n`);
-      it.skip(reason, () => {});
-    }
-  });
+  describeNeeding(name, !executablePath && 'install chromium, or set LONGSPAN_CHROMIUM to its path', body);
 }
 
 /** Headless, with SwiftShader as its WebGPU adapter whatever the machine has. */

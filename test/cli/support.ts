@@ -12,9 +12,10 @@ export function workspace() {
   const folder = mkdtempSync(join(tmpdir(), 'longspan-cli-'));
   afterAll(() => rmSync(folder, { recursive: true, force: true }));
 
-  /** `args` is split at spaces unless it is an array. */
-  function launch(args, { script = join(root, 'dist/cli/main.js'), env = {}, cwd = folder } = {}) {
-    const child = spawn(process.execPath, [script, ...(Array.isArray(args) ? args : args.split(' '))], {
+  /** `args` is split at spaces unless it is an array. `through` is a command to start Node with. */
+  function launch(args, { script = join(root, 'dist/cli/main.js'), env = {}, cwd = folder, through = [] } = {}) {
+    const [command, ...before] = [...through, process.execPath];
+    const child = spawn(command, [...before, script, ...(Array.isArray(args) ? args : args.split(' '))], {
       cwd,
       env: { PATH: process.env.PATH, LONGSPAN_THREADS: '1', ...env },
     });

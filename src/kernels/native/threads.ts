@@ -1,7 +1,8 @@
 /** How many threads to run. Node counts the machine's cores, but a container may be allowed only a share of them. */
 import { readFileSync } from 'node:fs';
-import { availableParallelism } from 'node:os';
+import { availableParallelism, cpus } from 'node:os';
 import { posix } from 'node:path';
+import { launch } from '../../data/launch';
 
 function readOrEmpty(path: string): string {
   try {
@@ -30,10 +31,13 @@ export function cpuQuota(read: (path: string) => string = readOrEmpty): number {
   return Math.min(...quotas.filter((cores) => cores > 0));
 }
 
-/** `LONGSPAN_THREADS`, or else every core that the process may use. */
+/** `LONGSPAN_THREADS`, or else every core that the process may use, up to its share among the ranks on this machine. */
 export function defaultThreadCount(): number {
   const given = process.env.LONGSPAN_THREADS;
-  if (!given) return Math.max(1, Math.min(availableParallelism(), Math.floor(cpuQuota())));
+  if (!given) {
+    const share = Math.min(cpuQuota(), (launch && cpus().length) || Infinity) / (launch?.localSize ?? 1);
+    return Math.max(1, Math.min(availableParallelism(), Math.floor(share)));
+  }
   const threads = Number(given);
   if (Number.isInteger(threads) && threads >= 1 && threads <= 1024) return threads;
   throw new Error(`LONGSPAN_THREADS must be a whole number from 1 to 1024, but it is "${given}"`);

@@ -27,7 +27,11 @@ export interface ItemBatch {
   /** All the training items of the user behind a row. */
   historyOf(row: number): Int32Array;
   random: Random;
+  /** The rows of the batch that other ranks run before these, and whose negatives `random` gives first. */
+  earlier?(): Rows;
 }
+
+type Rows = Pick<ItemBatch, 'targets' | 'historyOf'>;
 
 const defaultNegatives = { 'sampled-softmax': 1024, gbce: 256, binary: 1 };
 
@@ -58,15 +62,15 @@ function sampledSoftmax({ states, items, itemCount, read, targets, random }: Ite
 }
 
 /**
- * −β log σ(target) − Σ log(1 − σ(negative)), with negatives drawn for each row.
+ * [rows · (count + 1)]: each row's target and then its negatives.
  * @param unseen Whether negatives avoid all of the user's items, as in SASRec, or only the target.
  */
-function binary(
-  { states, items, itemCount: size, read, targets, historyOf, random }: ItemBatch,
+function drawNegatives(
+  { targets, historyOf }: Rows,
+  { itemCount: size, random }: ItemBatch,
   count: number,
-  beta: number,
   unseen: boolean,
-): tf.Scalar {
+): Int32Array {
   const ids = new Int32Array(targets.length * (count + 1));
   let history: Int32Array | undefined;
   let seen = new Set<number>();
@@ -83,6 +87,14 @@ function binary(
       ids[row * (count + 1) + j] = item;
     }
   });
+  return ids;
+}
+
+/** −β log σ(target) − Σ log(1 − σ(negative)), with negatives drawn for each row. */
+function binary(batch: ItemBatch, count: number, beta: number, unseen: boolean): tf.Scalar {
+  const { states, items, read, targets, earlier } = batch;
+  if (earlier) drawNegatives(earlier(), batch, count, unseen);
+  const ids = drawNegatives(batch, batch, count, unseen);
   // A model that knows nothing does best with the logit log(β / count) everywhere. Left to learn that offset, it pushes
   // all embeddings one way, which drowns what tells items apart at the input and stalls training at popularity.
   const picked = read(items, ids);

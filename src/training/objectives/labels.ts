@@ -3,6 +3,8 @@ import type * as tf from '@tensorflow/tfjs';
 import { Hash } from '../../data/hash';
 import type { ClassifierNetwork } from '../../models/language';
 import type { Objective } from '../objective';
+import { takeShare } from '../ranks/share';
+import { ownRange, sumFigures } from '../ranks/world';
 import { predictionLoss, scoreRows } from './tokens';
 
 export interface LabelledTokens {
@@ -19,13 +21,15 @@ export async function labelMetrics(
   examples: readonly LabelledTokens[],
 ): Promise<LabelMetrics> {
   let [loss, correct] = [0, 0];
-  for (let start = 0; start < examples.length; start += 64) {
-    const some = examples.slice(start, start + 64);
+  const own = examples.slice(...ownRange(examples.length));
+  for (let start = 0; start < own.length; start += 64) {
+    const some = own.slice(start, start + 64);
     const batch = await scoreRows(() => network.predict(some.map(({ tokens }) => tokens)), labelsOf(some));
     loss += batch.loss;
     correct += batch.correct;
   }
   const { length } = examples;
+  [loss, correct] = sumFigures(`evaluating on ${length} examples`, [loss, correct]);
   return {
     protocol: `likeliest label, first ${network.body.config.maxLength} tokens`,
     accuracy: correct / length,
@@ -50,11 +54,16 @@ export function labelObjective(
     fingerprint: [...training, ...validation]
       .reduce((hash, { tokens, label }) => hash.words(tokens).words([label]), new Hash())
       .hex(),
-    loss(indices, random) {
-      const examples = Array.from(indices, (i) => training[i]);
-      const inputs = examples.map(({ tokens }) => tokens.filter((_, i) => i === 0 || random.uniform() >= tokenDropout));
+    loss(indices, random, _read, share) {
+      const batch = Array.from(indices, (i) => training[i]).map(({ tokens, label }) => ({
+        tokens: tokens.filter((_, i) => i === 0 || random.uniform() >= tokenDropout),
+        label,
+      }));
+      const own = takeShare(batch, ({ tokens }) => tokens.length, { share, random }, network.body.config);
+      const inputs = own.examples.map(({ tokens }) => tokens);
       const penalties: tf.Scalar[] = [];
-      return predictionLoss(network.predict(inputs, { random, penalties }), labelsOf(examples), penalties);
+      const prediction = network.predict(inputs, { random: own.random, penalties });
+      return predictionLoss(prediction, labelsOf(own.examples), penalties);
     },
     validate: validation.length > 0 ? validate : undefined,
   };

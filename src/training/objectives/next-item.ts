@@ -4,9 +4,10 @@ import type { Random } from '../../data/random';
 import type { SequentialRecommender } from '../../models/sequential-recommender';
 import { gatherRows } from '../../ops/rows';
 import type { BatchLoss } from '../objective';
+import { type Share, takeShare, wholeBatch } from '../ranks/share';
 import { type RowReader, wholeTable } from '../touched-rows';
 import { type ItemLossSettings, itemLoss } from './item-losses';
-import { type Example, statesWithTargets } from './tokens';
+import { type Example, statesWithTargets, targetRows, tokensIn } from './tokens';
 
 export interface NextItemSettings extends ItemLossSettings {
   /** Which stretch of a sequence that is longer than the model reads. */
@@ -45,6 +46,7 @@ export function nextItemLoss(
   settings: NextItemSettings,
   random: Random,
   sparse?: RowReader,
+  share: Share = wholeBatch,
 ): BatchLoss {
   const { maxLength } = network.body.config;
   const examples = sequences.map((sequence): Example => {
@@ -53,6 +55,7 @@ export function nextItemLoss(
     const items = crop(sequence, maxLength + 1, settings, random);
     return { input: items.subarray(0, -1), targets: items.subarray(1) };
   });
+  const own = takeShare(examples, tokensIn, { share, random }, network.body.config);
   const penalties: tf.Scalar[] = [];
   const table = network.body.tokenTable();
   const read = sparse ?? wholeTable;
@@ -60,15 +63,21 @@ export function nextItemLoss(
     const some = read(tokens, ids);
     return gatherRows(some.table, some.ids);
   };
-  const { states, targets, owners } = statesWithTargets(network.body, examples, { random, penalties, table, lookUp });
+  const pass = { random: own.random, penalties, table, lookUp };
+  const { states, targets, owners } = statesWithTargets(network.body, own.examples, pass);
+  const earlier = () => {
+    const rows = targetRows(examples.slice(0, own.start));
+    return { targets: rows.targets, historyOf: (row: number) => sequences[rows.owners[row]] };
+  };
   const batch = {
     states,
     items: sparse ? network.body.tokens : network.itemVectors(table),
     itemCount: network.itemCount,
     read,
     targets,
-    historyOf: (row: number) => sequences[owners[row]],
-    random,
+    historyOf: (row: number) => sequences[own.start + owners[row]],
+    random: own.random,
+    earlier: own.random === random ? earlier : undefined,
   };
   return { sum: tf.addN([itemLoss(batch, settings), ...penalties]), count: targets.length };
 }

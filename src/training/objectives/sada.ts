@@ -11,7 +11,8 @@ import { absorbPrefixes } from '../../models/sada';
 import { linearCrossEntropy } from '../../ops/cross-entropy';
 import { gatherRows } from '../../ops/rows';
 import type { BatchLoss, Objective } from '../objective';
-import type { Corpus, Example } from './tokens';
+import { takeShare } from '../ranks/share';
+import { type Corpus, type Example, tokensIn } from './tokens';
 
 /** A weight of 0 switches that loss off. */
 export interface LossWeights {
@@ -110,8 +111,9 @@ export function slidingObjective(
   return {
     size: corpus.size,
     fingerprint: corpus.fingerprint,
-    loss(indices, random) {
-      const examples = Array.from(indices, (i) => corpus.example(i, random));
+    loss(indices, random, _read, share) {
+      const batch = Array.from(indices, (i) => corpus.example(i, random));
+      const { examples } = takeShare(batch, tokensIn, { share, random }, network.body.config);
       const inputs = examples.map(({ input }) => input);
       const targets = examples.map((example) => example.targets);
       const views = { teacher: teach(network, examples), student: view(targets, (hooks) => student(inputs, hooks)) };
@@ -161,9 +163,10 @@ export function taskObjective(
   return {
     size: examples.length,
     fingerprint: fingerprintOfExamples(examples),
-    loss(indices) {
+    loss(indices, random, _read, share) {
       const batch = Array.from(indices, (i) => examples[i]);
-      return distillationLoss(network, taskViews(network, adapters, batch), weights);
+      const own = takeShare(batch, tokensIn, { share, random }, network.body.config);
+      return distillationLoss(network, taskViews(network, adapters, own.examples), weights);
     },
   };
 }

@@ -10,6 +10,8 @@ import { linearCrossEntropy } from '../../ops/cross-entropy';
 import { readAndDispose } from '../../ops/read';
 import { gatherRows } from '../../ops/rows';
 import type { BatchLoss, Objective } from '../objective';
+import { takeShare } from '../ranks/share';
+import { ownRange, sumFigures } from '../ranks/world';
 
 /** A model input, with the class to predict at each place or -1. */
 export interface Example {
@@ -18,6 +20,8 @@ export interface Example {
   /** What an encoder reads first, if the network has one. */
   source?: Int32Array;
 }
+
+export const tokensIn = ({ input, source }: Example) => input.length + (source?.length ?? 0);
 
 /** Examples by index. With `random` they are drawn for training; without, they are fixed and do not overlap. */
 export interface Corpus {
@@ -110,23 +114,29 @@ export function maskedTokens(
   };
 }
 
+/** Every target, with the example that it belongs to and its place there. */
+export function targetRows(examples: readonly Example[]) {
+  const [places, targets, owners]: number[][] = [[], [], []];
+  for (const [owner, example] of examples.entries()) {
+    example.targets.forEach((target, i) => {
+      if (target < 0) return;
+      places.push(i);
+      targets.push(target);
+      owners.push(owner);
+    });
+  }
+  return { places, targets: Int32Array.from(targets), owners };
+}
+
 /** The hidden states that have a target, those targets, and the example that each belongs to. */
 export function statesWithTargets(body: TokenNetwork['body'], examples: readonly Example[], options: ForwardOptions) {
   const { hidden, offsets } = body.forward(
     examples.map(({ input }) => input),
     { ...options, focus: (example, i) => examples[example].targets[i] >= 0 },
   );
-  const [rows, targets, owners]: number[][] = [[], [], []];
-  for (const [owner, example] of examples.entries()) {
-    example.targets.forEach((target, i) => {
-      if (target < 0) return;
-      rows.push(offsets[owner] + i);
-      targets.push(target);
-      owners.push(owner);
-    });
-  }
-  const states = rows.length === hidden.shape[0] ? hidden : gatherRows(hidden, Int32Array.from(rows));
-  return { states, targets: Int32Array.from(targets), owners };
+  const { places, targets, owners } = targetRows(examples);
+  const rows = Int32Array.from(places).map((place, row) => offsets[owners[row]] + place);
+  return { states: rows.length === hidden.shape[0] ? hidden : gatherRows(hidden, rows), targets, owners };
 }
 
 /** The same for a whole network, whose encoder runs first if it has one. */
@@ -148,13 +158,11 @@ export function tokenObjective(network: TokenNetwork, training: Corpus, validati
   return {
     size: training.size,
     fingerprint: training.fingerprint + (validation?.fingerprint ?? ''),
-    loss(indices, random) {
+    loss(indices, random, _read, share) {
+      const batch = Array.from(indices, (i) => training.example(i, random));
+      const own = takeShare(batch, tokensIn, { share, random }, network.body.config);
       const penalties: tf.Scalar[] = [];
-      const { states, targets } = networkStates(
-        network,
-        Array.from(indices, (i) => training.example(i, random)),
-        { random, penalties },
-      );
+      const { states, targets } = networkStates(network, own.examples, { random: own.random, penalties });
       return predictionLoss(network.predict(states), targets, penalties);
     },
     validate:
@@ -203,12 +211,13 @@ export async function scoreRows(
 export async function tokenMetrics(network: TokenNetwork, corpus: Corpus): Promise<TokenMetrics> {
   let [loss, correct, count] = [0, 0, 0];
   const meter = new DensityMeter();
-  for (let next = 0; next < corpus.size; ) {
+  const [first, end] = ownRange(corpus.size);
+  for (let next = first; next < end; ) {
     const examples: Example[] = [];
-    for (let tokens = 0; next < corpus.size && tokens < 4096; next++) {
+    for (let tokens = 0; next < end && tokens < 4096; next++) {
       const example = corpus.example(next);
       examples.push(example);
-      tokens += example.input.length + (example.source?.length ?? 0);
+      tokens += tokensIn(example);
     }
     const targets = Int32Array.from(
       examples.flatMap((example) => [...example.targets].filter((target) => target >= 0)),
@@ -219,12 +228,14 @@ export async function tokenMetrics(network: TokenNetwork, corpus: Corpus): Promi
     correct += batch.correct;
     count += targets.length;
   }
+  const [kept, pairs] = sumFigures(`evaluating on data ${corpus.fingerprint}`, meter.pairs());
+  [loss, correct, count] = sumFigures('evaluating', [loss, correct, count]);
   return {
     protocol: corpus.protocol,
     loss: loss / count,
     perplexity: Math.exp(loss / count),
     accuracy: correct / count,
     targets: count,
-    ...(await meter.report()),
+    ...(pairs > 0 && { density: kept / pairs }),
   };
 }
