@@ -3,7 +3,7 @@
 namespace longspan {
 namespace {
 
-constexpr Index kLimit = Index{1} << 31;
+constexpr Index kLimit = Index{1} << 31, kEmptyLimit = Index{1} << 24;
 
 [[noreturn]] void refuse(const char* name, const std::string& problem) {
   throw std::invalid_argument("\"" + std::string(name) + "\" " + problem);
@@ -11,13 +11,17 @@ constexpr Index kLimit = Index{1} << 31;
 
 }  // namespace
 
+// No memory vouches for the other sizes of an empty array, yet kernels multiply them, loop over them and make scratch.
 Index count(Shape shape) {
   Index total = 1;
+  bool empty = false;
   for (const Index size : shape) {
-    require(size >= 0 && size < kLimit && (total *= size) < kLimit,
-            "a tensor must have fewer than 2^31 elements; use a smaller batch");
+    if (size == 0) empty = true;
+    else require(size > 0 && size < kLimit && (total *= size) < kLimit,
+                 "a tensor must have fewer than 2^31 elements; use a smaller batch");
   }
-  return total;
+  require(!empty || total < kEmptyLimit, "the other sizes of an empty tensor must multiply to less than 2^24");
+  return empty ? 0 : total;
 }
 
 napi_value Args::get(const char* name) const {

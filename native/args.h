@@ -19,7 +19,7 @@ inline void require(bool condition, const char* message) {
   if (!condition) throw std::invalid_argument(message);
 }
 
-// The number of elements in a shape. Refuses 2^31 or more.
+// The number of elements in a shape. Refuses 2^31 or more, and an empty shape whose other sizes reach 2^24.
 Index count(Shape shape);
 
 class Args {

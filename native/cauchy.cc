@@ -50,6 +50,7 @@ struct Problem {
     require(batch > 0 && key_heads > 0 && heads > 0 && heads % key_heads == 0,
             "there must be an example, and the heads must be a multiple of the key heads");
     require(means <= 1 || means == queries, "there must be one mean token, or one for each query");
+    count({queries > 0, dim, slots});  // one query's keys
     for (Index j = 0; dropout.active() && j < slots; j++) {
       const Dropout::Key key = dropout.column(j);
       columns[j] = key.first, columns[slots + j] = key.second, columns[2 * slots + j] = key.offset;

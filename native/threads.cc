@@ -15,6 +15,14 @@
 #define LONGSPAN_X86
 #endif
 
+// Scratch memory is reused, so AddressSanitizer must be told which of it is in use.
+#if defined(__SANITIZE_ADDRESS__)
+#include <sanitizer/asan_interface.h>
+#else
+#define ASAN_POISON_MEMORY_REGION(start, bytes)
+#define ASAN_UNPOISON_MEMORY_REGION(start, bytes)
+#endif
+
 namespace longspan {
 namespace {
 
@@ -171,11 +179,18 @@ Scratch::Scratch(Index size) : capacity_(size) {
   data_ = found->second;
   store.floats -= capacity_;
   store.idle.erase(found);
+  ASAN_UNPOISON_MEMORY_REGION(data_, size * sizeof(float));
 }
 
 Scratch::~Scratch() {
   ScratchStore& store = scratch_store;
-  store.idle.emplace(capacity_, data_);
+  ASAN_POISON_MEMORY_REGION(data_, capacity_ * sizeof(float));
+  try {
+    store.idle.emplace(capacity_, data_);
+  } catch (const std::bad_alloc&) {  // out of a destructor, it would end the process
+    ::operator delete(data_, kCacheLine);
+    return;
+  }
   if ((store.floats += capacity_) > ScratchStore::kMostFloats) store.clear();
 }
 

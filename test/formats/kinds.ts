@@ -141,7 +141,7 @@ export const kinds = {
     predict: (folder) =>
       using(loadModel(folder), async (model) => {
         const { epochs } = await model.fit(sequences, { resume: folder, epochs: 6, progress: false });
-        return epochs.map(({ step, loss, validation }) => ({ step, loss, validation: validation.loss }));
+        return epochs.map(({ step, loss, validation }) => ({ step, loss, validation: validation?.loss }));
       }),
   },
 };

@@ -123,3 +123,25 @@ export function bertTensors(config) {
     ...(config.tie_word_embeddings === false && { 'cls.predictions.decoder.weight': [size, dim] }),
   });
 }
+
+export function gpt2Tensors({ n_embd: dim, n_layer: layers, n_positions: length, vocab_size: size }) {
+  const norm = (at) => ({ [`${at}.weight`]: [dim], [`${at}.bias`]: [dim] });
+  const stored = (at, inputs, outputs) => ({ [`${at}.weight`]: [inputs, outputs], [`${at}.bias`]: [outputs] });
+  const shapes = { 'wte.weight': [size, dim], 'wpe.weight': [length, dim], ...norm('ln_f') };
+  for (let layer = 0; layer < layers; layer++) {
+    const at = `h.${layer}`;
+    Object.assign(
+      shapes,
+      norm(`${at}.ln_1`),
+      stored(`${at}.attn.c_attn`, dim, 3 * dim),
+      stored(`${at}.attn.c_proj`, dim, dim),
+    );
+    Object.assign(
+      shapes,
+      norm(`${at}.ln_2`),
+      stored(`${at}.mlp.c_fc`, dim, 4 * dim),
+      stored(`${at}.mlp.c_proj`, 4 * dim, dim),
+    );
+  }
+  return draw(shapes);
+}

@@ -31,6 +31,8 @@ export class NativeBackend extends CpuBackend {
   /** A new tensor with arbitrary contents. */
   allocate(shape: number[], dtype: tf.DataType = 'float32'): tf.TensorInfo {
     const size = tf.util.sizeFromShape(shape);
+    if (size >= 2 ** 31)
+      throw new Error(`A tensor must have fewer than 2^31 elements, but [${shape}] has ${size}. Use a smaller batch.`);
     const values = dtype === 'float32' ? this.pool.take(size) : new (dtype === 'bool' ? Uint8Array : Int32Array)(size);
     return { dataId: super.write(values, shape, dtype), shape, dtype };
   }
@@ -70,7 +72,7 @@ export class NativeBackend extends CpuBackend {
   }
 
   override write(values: Values, shape: number[], dtype: tf.DataType): DataId {
-    return super.write(this.pool.owns(values) ? values.slice() : values, shape, dtype);
+    return super.write(this.pool.mayShare(values) ? values.slice() : values, shape, dtype);
   }
 
   override readSync(dataId: DataId): Values {

@@ -32,9 +32,7 @@ export class BufferPool {
   take(size: number): Float32Array {
     if (size <= onHeap) return new Float32Array(size);
     if (size < small) return this.idleSmall.get(size)?.pop() ?? this.allocate(size);
-    if (size >= 2 ** 31)
-      throw new Error(`A tensor of ${size} elements is past the limit of 2^31. Use a smaller batch.`);
-    const block = this.reuse(size) ?? this.allocate(Math.min(sizeClass(size), 2 ** 31 - 17));
+    const block = this.reuse(size) ?? this.allocate(sizeClass(size));
     this.liveFloats += block.length;
     this.peakFloats = Math.max(this.peakFloats, this.liveFloats);
     this.usedLately = true;
@@ -43,6 +41,11 @@ export class BufferPool {
 
   owns(values: unknown): values is Float32Array {
     return values instanceof Float32Array && values.length > onHeap && this.blocks.has(values.buffer);
+  }
+
+  /** Whether these values could be part of a pooled array. A short one is cheaper to copy than to look up. */
+  mayShare(values: unknown): values is Float32Array {
+    return values instanceof Float32Array && (values.length <= onHeap || this.blocks.has(values.buffer));
   }
 
   /** Takes back an array that nothing refers to any more. */
@@ -87,7 +90,7 @@ export class BufferPool {
   private allocate(size: number): Float32Array {
     const buffer = new Float32Array(size + 16);
     const out = new Int32Array(1);
-    this.addon.call('alignedStart', { buffer, out });
+    this.addon.call('alignedStart', { buffer: buffer.subarray(0, 1), out });
     const block = buffer.subarray(out[0], out[0] + size);
     this.blocks.set(buffer.buffer, block);
     return block;
