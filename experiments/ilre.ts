@@ -24,11 +24,14 @@ async function main(folder?: string): Promise<void> {
   console.log(`${needles.length} keys at 20 depths of ${4 * maxLength} tokens:`, calibration);
 
   const length = 16 * maxLength;
-  const settings = { layer: calibration.layer, sinks: 4, window: 256, chunkSize: 512, dualChunk: true };
-  const scan = new Scan(model.network, prompts.text(length, random), settings);
-  await scan.read();
-  const full = 4 * 2 * layers * keyHeads * headDim * length;
-  console.log(`${length} tokens: ${scan.bytes} bytes held; all their keys and values would take ${full}`);
+  console.log(`all keys and values of ${length} tokens: ${4 * 2 * layers * keyHeads * headDim * length} bytes`);
+  for (let layer = 0; layer < layers; layer++) {
+    const settings = { layer, sinks: 4, window: 256, chunkSize: 512, dualChunk: true };
+    const scan = new Scan(model.network, prompts.text(length, random), settings);
+    await scan.read();
+    console.log(`retrieving at layer ${layer}: ${scan.bytes} bytes`);
+    scan.dispose();
+  }
 }
 
 void main(process.argv[2]);

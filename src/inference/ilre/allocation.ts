@@ -36,17 +36,25 @@ function summed(cells: Float32Array, size: number): Float64Array {
   const sums = new Float64Array(cells.length);
   for (let i = 0; i < cells.length; i++) {
     const last = Math.min(cells.length - 1, i + Math.floor(size / 2));
-    for (let j = Math.max(0, i - Math.floor((size - 1) / 2)); j <= last; j++) sums[i] += cells[j];
+    let sum = 0;
+    for (let j = Math.max(0, i - Math.floor((size - 1) / 2)); j <= last; j++) sum += cells[j];
+    sums[i] = sum;
   }
   return sums;
 }
 
-/** The indices of the `count` largest values and of any that tie with them, largest first and then lowest first. */
+/** The indices of the `count` largest values, largest first and then lowest first. Most values are never sorted. */
 function best(values: Float64Array, count: number): number[] {
-  const least = values.toSorted()[Math.max(0, values.length - count)];
   const found: number[] = [];
-  for (let i = 0; i < values.length; i++) if (values[i] >= least) found.push(i);
-  return found.sort((a, b) => values[b] - values[a] || a - b);
+  const prune = () => found.sort((a, b) => values[b] - values[a] || a - b).splice(count);
+  let least = -Infinity;
+  for (let i = 0; i < values.length; i++) {
+    if (values[i] <= least || found.push(i) < 2 * count) continue;
+    prune();
+    least = values[found[count - 1]];
+  }
+  prune();
+  return found;
 }
 
 /** The indices to keep, ascending: the sinks and `budget` more. No score is negative. */
@@ -55,13 +63,14 @@ export function allocate(scores: Float32Array, budget: number, sinks: number, po
   if (budget >= rest.length) return [...scores.keys()];
   const pairs = pools.maxPools.length * pools.averagePools.length;
   const chosen = new Uint8Array(rest.length);
-  let pair = 0;
+  let [pair, spent] = [0, 0];
   for (const size of pools.maxPools) {
     const cells = maxPooled(rest, size);
     for (const width of pools.averagePools) {
       let share = Math.floor(budget / pairs) + Number(pair++ < budget % pairs);
-      // This many cells hold the whole budget even if the short last one is among them, so they cannot run out.
-      for (const cell of best(summed(cells, width), Math.ceil(budget / size) + 1)) {
+      spent += share;
+      // This many cells hold all that is spent even if the short last one is among them, so they cannot run out.
+      for (const cell of best(summed(cells, width), Math.ceil(spent / size) + 1)) {
         for (let i = cell * size; share > 0 && i < Math.min(rest.length, (cell + 1) * size); i++) {
           share -= 1 - chosen[i];
           chosen[i] = 1;

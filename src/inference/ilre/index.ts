@@ -99,10 +99,6 @@ export const ilre = defineRetrieval({
           const kept: ScoredSpan[][] = [];
           for (const query of queries) {
             const scores = await scan.scores(query);
-            if (scores.some(Number.isNaN))
-              throw new Error(
-                `ilre: the attention of layer ${layer} is NaN. Check the weights, or use another "layer".`,
-              );
             kept.push(runsOf(allocate(scores, budget, sinks, settings), scores));
           }
           return kept;

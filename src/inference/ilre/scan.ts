@@ -36,9 +36,11 @@ class MovedSinksCache extends DecodingCache {
     const keys = super.append(layer, k, v, layout);
     const { sinks, distance, frequencies } = this;
     if (sinks === 0 || distance === 0 || !frequencies) return keys;
-    const [first, rest] = tf.split<tf.Tensor4D>(keys.k, [sinks, keys.k.shape[2] - sinks], 2);
-    const moved = rotate(first, anglesOf(tf.fill([1, sinks], distance, 'int32'), frequencies));
-    return { ...keys, k: tf.concat([moved, rest], 2) };
+    const { cos, sin } = anglesOf(tf.fill([1, sinks], distance, 'int32'), frequencies);
+    // Turning the other slots by no angle is far cheaper than slicing them off.
+    const rest = [1, keys.k.shape[2] - sinks, frequencies.length];
+    const angles = { cos: tf.concat([cos, tf.fill(rest, 1)], 1), sin: tf.concat([sin, tf.fill(rest, 0)], 1) };
+    return { ...keys, k: rotate(keys.k, angles) };
   }
 }
 
@@ -80,18 +82,27 @@ export class Scan {
   }
 
   /** The most attention that each token of the context gets from any head and row of the query. */
-  scores(query: Ids): Promise<Float32Array> {
-    const peaks = tf.tidy(() => {
+  async scores(query: Ids): Promise<Float32Array> {
+    const { length } = this.context;
+    const results = tf.tidy(() => {
       const q = this.project('query', query);
       // Only the softmax's denominator is wanted, so the values are the narrowest there can be.
-      const parts = this.keys.map((k) => ({ q, k, v: tf.zeros([...k.shape.slice(0, 3), 1]) }));
+      const parts = this.keys.map((k) => ({ q, k, v: tf.fill([...k.shape.slice(0, 3), 1], 0) }));
       const lse = tf.logSumExp(tf.stack(parts.map((part) => tf.tidy(() => attend(part, {}).lse))), 0);
-      const columns = parts.map((part) => tf.tidy(() => tf.max(attentionColumns(part, lse, {}).peaks, 1)));
-      // A maximum may pass over NaN, which must not pass for a score.
-      return tf.add(tf.concat(columns, 1), tf.mul(tf.sum(lse), 0));
+      const peaks = parts.map((part) => tf.tidy(() => attentionColumns(part, lse, {}).peaks));
+      return [tf.concat(peaks, 2), lse];
     });
-    this.decoder.truncate([this.context.length]);
-    return readAndDispose(peaks);
+    this.decoder.truncate([length]);
+    const [peaks, lse] = await Promise.all(results.map(readAndDispose));
+    // A kernel's maximum may pass over NaN, which its sums do not.
+    if (lse.some(Number.isNaN)) {
+      throw new Error(
+        `ilre: the attention of layer ${this.settings.layer} is NaN. Check the weights, or use another "layer".`,
+      );
+    }
+    const scores = new Float32Array(length);
+    for (let i = 0; i < peaks.length; i++) scores[i % length] = Math.max(scores[i % length], peaks[i]);
+    return scores;
   }
 
   dispose(): void {

@@ -30,7 +30,7 @@ export async function meanAttention(
   const { heads, keyHeads } = decoder.network.body.config;
   const kept: tf.Tensor[] = [];
   const hooks: Hooks = {
-    columns: (at, compute) => void (at === layer && kept.push(tf.keep(tf.slice(compute().sums, 0, [1, -1, count])))),
+    columns: (at, compute) => void (at === layer && kept.push(tf.keep(compute().sums))),
   };
   try {
     decoder.feed([tokens], { layers: layer + 1, hooks });
@@ -43,7 +43,7 @@ export async function meanAttention(
   return new Float64Array(count).map((_, slot) => {
     let [total, counted] = [0, 0];
     for (let head = 0; head < keyHeads; head++) {
-      const sum = sums[head * count + slot];
+      const sum = sums[(head * sums.length) / keyHeads + slot];
       if (Number.isNaN(sum) && nan === 'skip') continue;
       total += Number.isNaN(sum) && nan === 'zero' ? 0 : sum;
       counted++;
