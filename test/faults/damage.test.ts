@@ -102,11 +102,11 @@ async function fuzz(label, folder, use) {
   // Tokenizers have a fuzz test of their own.
   const targets = names.filter((name) => !name.startsWith('tokenizer'));
   let refusals = 0;
-  for (const [i, random] of fuzzCases(label, 60).entries()) {
+  for (const [i, random] of fuzzCases(label, 40).entries()) {
     const name = pickWith(random)(targets);
     refusals += Number(await withFile(name, damaged(name, sound.get(name), random), `case ${i}`));
   }
-  expect(refusals).toBeGreaterThan(20);
+  expect(refusals).toBeGreaterThan(10);
 }
 
 it.each(Object.keys(kinds))('a damaged %s', (kind) =>

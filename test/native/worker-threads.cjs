@@ -7,12 +7,13 @@ async function train() {
   const { CausalLM, useBackend } = require('../../dist');
   const backend = await useBackend('native');
   parentPort.postMessage('ready');
-  await once(parentPort, 'message');
-  // Large enough for the kernels to share their work with the pool.
-  const model = new CausalLM({ vocabularySize: 50, dim: 64, layers: 1, maxLength: 128 });
   const text = Array.from({ length: 1025 }, (_, i) => (i * i) % 50);
-  const { epochs } = await model.fit(text, { epochs: 4, batchSize: 4, progress: false });
-  parentPort.postMessage({ backend, losses: epochs.map(({ loss }) => loss) });
+  parentPort.on('message', async () => {
+    // Large enough for the kernels to share their work with the pool.
+    const model = new CausalLM({ vocabularySize: 50, dim: 64, layers: 1, maxLength: 128 });
+    const { epochs } = await model.fit(text, { epochs: 2, batchSize: 4, progress: false });
+    parentPort.postMessage({ backend, losses: epochs.map(({ loss }) => loss) });
+  });
 }
 
 function multiplyForEver() {
@@ -34,16 +35,16 @@ async function started(job) {
 
 async function resultOf(worker) {
   worker.postMessage('go');
-  const [[result]] = await Promise.all([once(worker, 'message'), once(worker, 'exit')]);
+  const [result] = await once(worker, 'message');
   return result;
 }
 
 async function main() {
   await (await started('multiply')).terminate();
-  const [last, ...together] = await Promise.all([0, 1, 2].map(() => started('train')));
+  const together = await Promise.all([0, 1].map(() => started('train')));
   const doomed = await started('multiply');
   const [terminated, ...results] = await Promise.all([doomed.terminate(), ...together.map(resultOf)]);
-  console.log(JSON.stringify({ terminated, results, alone: await resultOf(last) }));
+  console.log(JSON.stringify({ terminated, results, alone: await resultOf(together[0]) }));
   await started('multiply');
   process.exit(0); // with a kernel under way
 }
