@@ -55,7 +55,9 @@ export const fitKeys = [
   ...without({ ...recipeEntries, ...recommenderFitEntries, ...maskingEntries }, 'seed', 'split', 'includeSeen'),
 ];
 
-const trainedTypes: AttentionName[] = ['dense', 'lisa', 'treeformer', 'zeta', 'reformer', 'mra', 'nystrom'];
+const trainedTypes: AttentionName[] = ['dense', 'lisa', 'treeformer', 'zeta', 'reformer'];
+/** Causal MRA runs too, but on short histories it would take longer than all the others together. */
+const encoderTypes: AttentionName[] = ['mra', 'nystrom'];
 
 const entries = {
   attention: v.optional(v.pipe(v.array(v.unknown(), 'an array of types'), v.nonEmpty('at least one type'))),
@@ -100,7 +102,7 @@ export function resolveSettings(given: CompareOptions) {
   parseOptions(`${where}, in "transformer"`, anyValues(transformerKeys), transformer);
   parseOptions(`${where}, in "fit"`, anyValues(fitKeys), fit);
 
-  const suitable = trainedTypes.filter((type) => rest.model === 'BERT4Rec' || attentionTypes[type].causal);
+  const suitable = rest.model === 'BERT4Rec' ? [...trainedTypes, ...encoderTypes] : trainedTypes;
   const contenders = (attention ?? suitable).map(contenderOf);
   const repeated = contenders.find(({ name }, i) => contenders.findIndex((other) => other.name === name) < i);
   if (repeated) throw new Error(`${where}: ${repeated.name} is listed twice. List each type once.`);

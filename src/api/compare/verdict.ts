@@ -48,20 +48,19 @@ export function choose([leader, ...others]: readonly Candidate[], k: number): { 
   const [cheapest] = tied
     .filter((candidate) => secondsOf(candidate) * worthwhileSpeedup < secondsOf(leader))
     .sort((a, b) => secondsOf(a) - secondsOf(b));
-  const lead = `${leader.name} has the best validation NDCG@${k}, ${leader.validation.ndcg.mean.toFixed(4)}`;
+  const score = ({ validation }: Candidate) => validation.ndcg.mean.toFixed(4);
+
+  const sentences = [`${leader.name} has the best validation NDCG@${k}, ${score(leader)}.`];
   if (cheapest) {
     const saving = cheapest.training
       ? `trains ${(secondsOf(leader) / secondsOf(cheapest)).toFixed(1)} times as fast`
       : 'needs no training';
-    const score = cheapest.validation.ndcg.mean.toFixed(4);
-    return {
-      name: cheapest.name,
-      reason: `${lead}, but the users are too few or too divided to tell it from ${cheapest.name}, at ${score}, which ${saving}.`,
-    };
-  }
-  const rest =
-    tied.length > 0
-      ? `. It cannot be told from ${listed(tied)}, but nothing that close is clearly faster to train.`
-      : ', and its lead over every other method is beyond the margin of error.';
-  return { name: leader.name, reason: lead + rest };
+    sentences.push(`But ${cheapest.name}, at ${score(cheapest)}, is within the margin of error, and ${saving}.`);
+  } else if (tied.length > 0) {
+    const cost = leader.training ? 'nothing that close is clearly faster to train' : 'it needs no training';
+    sentences.push(`Its lead over ${listed(tied)} is within the margin of error, but ${cost}.`);
+  } else sentences.push('Its lead over every other method is beyond the margin of error.');
+  const bestTrained = !leader.training && others.find(({ training }) => training);
+  if (bestTrained) sentences.push(`The best attention type is ${bestTrained.name}, at ${score(bestTrained)}.`);
+  return { name: (cheapest ?? leader).name, reason: sentences.join(' ') };
 }

@@ -6,7 +6,7 @@ import type { FitReport } from '../../training/options';
 import type { AttentionPattern } from '../attention-pattern';
 import { type Comparison, comparisonFormat } from '../compare/result';
 import { coloursOf, legend, lines, sideBySide } from './charts';
-import { formatNumber, html, type Markup, table } from './markup';
+import { formatFixed, html, type Markup, table } from './markup';
 import { fragment } from './page';
 import { heatMap } from './pattern';
 import { reportBody } from './report';
@@ -25,17 +25,27 @@ type Row = Record<string, unknown>;
 const text = v.optional(v.string('a string'));
 const entries = { title: text, x: text, y: text, by: text };
 
-function cellText(value: unknown): string {
-  if (typeof value === 'number') return formatNumber(value);
-  return typeof value === 'object' && value !== null ? JSON.stringify(value) : String(value ?? '');
+/** Enough for four digits of the largest number and two of the smallest, so that the column lines up. */
+function decimalsFor(numbers: number[]): number {
+  const sizes = numbers
+    .filter((value) => value !== 0 && Number.isFinite(value))
+    .map(Math.abs)
+    .sort((a, b) => a - b);
+  if (sizes.every(Number.isInteger)) return 0;
+  const [smallest, largest] = [sizes[0], sizes[sizes.length - 1]].map((size) => Math.ceil(Math.log10(size)));
+  return Math.min(10, Math.max(0, 4 - largest, 2 - smallest));
 }
 
 function rowsTable(rows: Row[]): Markup {
-  const columns = [...new Set(rows.flatMap(Object.keys))].map((key) => ({
-    title: key,
-    cell: (row: Row) => cellText(row[key]),
-    numeric: rows.some((row) => typeof row[key] === 'number'),
-  }));
+  const columns = [...new Set(rows.flatMap(Object.keys))].map((key) => {
+    const numbers = rows.map((row) => row[key]).filter((value) => typeof value === 'number');
+    const decimals = decimalsFor(numbers);
+    const cell = ({ [key]: value }: Row) => {
+      if (typeof value === 'number') return formatFixed(value, decimals);
+      return typeof value === 'object' && value !== null ? JSON.stringify(value) : String(value ?? '');
+    };
+    return { title: key, cell, numeric: numbers.length > 0 };
+  });
   return table(columns, rows);
 }
 

@@ -40,3 +40,8 @@ export const formatNumber = (value: number, digits = 4) =>
       ? { maximumFractionDigits: 0 }
       : { minimumSignificantDigits: digits, maximumSignificantDigits: digits },
   );
+
+export const formatFixed = (value: number, decimals: number, signDisplay: 'auto' | 'exceptZero' = 'auto') =>
+  value
+    .toLocaleString('en', { minimumFractionDigits: decimals, maximumFractionDigits: decimals, signDisplay })
+    .replace('-', '−');

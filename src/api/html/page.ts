@@ -8,7 +8,7 @@ const style = new Markup(
   `& { font: 14px/1.5 system-ui, sans-serif; max-width: 1000px; }
 & h1 { font-size: 24px; font-weight: 600; line-height: 1.25; margin: 0 0 6px; overflow-wrap: anywhere; }
 & h2 { font-size: 17px; font-weight: 600; margin: 32px 0 6px; }
-& p, & ul { margin: 6px 0; max-width: 52em; }
+& p, & ul { margin: 6px 0; max-width: 760px; }
 & small, & .note { opacity: 0.72; font-size: 12.5px; }
 & td small { display: block; font-size: 11.5px; }
 & .title, & figcaption { font-weight: 600; margin: 0 0 6px; }
@@ -18,14 +18,15 @@ const style = new Markup(
 & table { border-collapse: collapse; table-layout: auto; font-size: 13px; margin: 0; }
 & tbody tr { background: none; }
 & tbody tr.chosen { background: #4269d018; }
-& th, & td { text-align: left; vertical-align: top; padding: 5px 12px; max-width: 32em; border-bottom: 1px solid #8884; }
+& th, & td { text-align: left; vertical-align: top; padding: 5px 10px; max-width: 48em; border-bottom: 1px solid #8884; }
 & th { vertical-align: bottom; font-weight: 600; border-bottom-color: #888; }
 & td { overflow-wrap: break-word; }
 & td ol { margin: 0; padding-left: 1.3em; }
 & .number { text-align: right; font-variant-numeric: tabular-nums; }
-& td.number { white-space: nowrap; }
+& td.number, & .name { white-space: nowrap; }
 & .charts { display: flex; flex-wrap: wrap; gap: 16px 28px; margin: 12px 0; }
 & figure { margin: 0; max-width: 100%; }
+& .charts figure { flex: 1 1 380px; max-width: min(480px, 100%); }
 & .legend { display: flex; flex-wrap: wrap; gap: 2px 16px; font-size: 13px; margin: 10px 0; }
 & .swatch { display: inline-block; width: 10px; height: 10px; border-radius: 50%; margin-right: 6px; }`.replaceAll(
     '&',

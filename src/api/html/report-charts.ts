@@ -9,24 +9,34 @@ export const trainedOf = ({ results }: Comparison) =>
   results.filter((result): result is Trained => result.training !== undefined);
 
 export const typeColours = (comparison: Comparison): Colours =>
-  coloursOf(trainedOf(comparison).map(({ name }) => name));
+  coloursOf(
+    trainedOf(comparison)
+      .map(({ name }) => name)
+      .sort(),
+  );
 
 export const baselineColour = '#9498a0';
 
+/** Leaves out a baseline so far behind that it would squeeze the others into one spot. */
+function withinReach(comparison: Comparison): MethodResult[] {
+  const weakest = Math.min(...trainedOf(comparison).map(({ test }) => test.ndcg.mean));
+  return comparison.results.filter(({ test }) => test.ndcg.high >= weakest / 2);
+}
+
 /** Each method's test NDCG, and its paired difference from the recommended one. */
 export async function intervalCharts(comparison: Comparison): Promise<Markup> {
-  const { results, recommendation, k } = comparison;
+  const { recommendation, k } = comparison;
   const colours = typeColours(comparison);
   const colour = ({ name }: MethodResult) => colours.get(name) ?? baselineColour;
-  const names = results.map(({ name }) => name);
-  const intervals = (caption: string, part: 'ndcg' | 'difference') =>
+  const names = comparison.results.map(({ name }) => name);
+  const intervals = (caption: string, part: 'ndcg' | 'difference', results: MethodResult[]) =>
     chart(caption, (Plot) => ({
-      height: 26 * results.length + 40,
+      height: 26 * names.length + 40,
       marginTop: 4,
       marginBottom: 30,
       marginLeft: Math.min(240, 20 + 7 * Math.max(...names.map((name) => name.length))),
       x: { grid: true, nice: true, ticks: 5 },
-      y: { domain: names, label: null, tickSize: 0 },
+      y: { domain: results.map(({ name }) => name), label: null, tickSize: 0 },
       color: { type: 'identity' },
       marks: [
         Plot.ruleX([0], { strokeOpacity: 0.6 }),
@@ -41,8 +51,8 @@ export async function intervalCharts(comparison: Comparison): Promise<Markup> {
       ],
     }));
   return sideBySide(
-    await intervals(`Test NDCG@${k}`, 'ndcg'),
-    await intervals(`Difference from ${recommendation.name}, user by user`, 'difference'),
+    await intervals(`Test NDCG@${k}`, 'ndcg', comparison.results),
+    await intervals(`Difference from ${recommendation.name}, user by user`, 'difference', withinReach(comparison)),
   );
 }
 
@@ -50,12 +60,12 @@ export async function intervalCharts(comparison: Comparison): Promise<Markup> {
 export async function costCharts(comparison: Comparison): Promise<Markup> {
   const [trained, colours] = [trainedOf(comparison), typeColours(comparison)];
   const colour = ({ name }: Trained) => colours.get(name);
-  const baselines = comparison.results.filter(({ training }) => !training);
+  const baselines = withinReach(comparison).filter(({ training }) => !training);
   const y = ({ test }: MethodResult) => test.ndcg.mean;
   const against = (caption: string, label: string, x: (result: Trained) => number) =>
     chart(caption, (Plot) => ({
       x: { label, zero: true, nice: true, ticks: 5, insetRight: 8 },
-      y: { label: `Test NDCG@${comparison.k}`, zero: true, nice: true, ticks: 5, grid: true },
+      y: { label: `Test NDCG@${comparison.k}`, nice: true, insetTop: 10, ticks: 5, grid: true },
       color: { type: 'identity' },
       marks: [
         Plot.ruleY(baselines, { y, stroke: baselineColour, strokeDasharray: '4 3' }),
@@ -79,7 +89,7 @@ export async function costCharts(comparison: Comparison): Promise<Markup> {
     await against('Ranking time', 'Milliseconds a user', ({ usersPerSecond }) => 1000 / usersPerSecond),
     await lines('Progress in equal time', curves, colours, {
       x: { label: 'Seconds of training', zero: true, nice: true, ticks: 5 },
-      y: { label: 'Validation NDCG@10', zero: true },
+      y: { label: 'Validation NDCG@10' },
     }),
   )}`;
 }

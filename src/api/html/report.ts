@@ -1,16 +1,15 @@
 /** A comparison for people to read. */
 import type { Comparison, Estimate, Item, MethodResult, Training } from '../compare/result';
 import { swatch } from './charts';
-import { type Column, formatNumber, html, type Markup, table } from './markup';
+import { type Column, formatFixed, formatNumber, html, type Markup, table } from './markup';
 import { page } from './page';
 import { baselineColour, costCharts, intervalCharts, scalingCharts, trainedOf, typeColours } from './report-charts';
 
-const titleOf = ({ data }: Comparison) => `Attention methods on ${data.label}`;
+const titleOf = ({ data }: Comparison) => `Attention methods compared: ${data.label}`;
 const counted = (count: number, noun: string) => `${formatNumber(count)} ${noun}${count === 1 ? '' : 's'}`;
 
-function withInterval({ mean, low, high }: Estimate, signDisplay: 'auto' | 'exceptZero' = 'auto'): Markup {
-  const figure = (value: number) =>
-    value.toLocaleString('en', { minimumFractionDigits: 4, maximumFractionDigits: 4, signDisplay }).replace('-', '−');
+function withInterval({ mean, low, high }: Estimate, sign?: 'exceptZero'): Markup {
+  const figure = (value: number) => formatFixed(value, 4, sign);
   return html`${figure(mean)}<small>${figure(low)} to ${figure(high)}</small>`;
 }
 
@@ -42,8 +41,13 @@ function resultsTable(comparison: Comparison): Markup {
     figure(`against ${other}`, (result) =>
       result.name === other ? '–' : withInterval(result[part].difference, 'exceptZero'),
     );
+  const method = ({ name }: MethodResult) => {
+    const [type, ...options] = name.split(' ');
+    const more = options.length > 0 && html` <small>${options.join(' ')}</small>`;
+    return html`<span class="name">${swatch(colours.get(name) ?? baselineColour)}${type}</span>${more}`;
+  };
   const columns: Column<MethodResult>[] = [
-    { title: 'Method', cell: ({ name }) => html`${swatch(colours.get(name) ?? baselineColour)}${name}` },
+    { title: 'Method', cell: method },
     figure(`Validation NDCG@${k}`, ({ validation }) => validation.ndcg.mean.toFixed(4)),
     versus('validation', results[0].name),
     figure(`Test NDCG@${k}`, ({ test }) => withInterval(test.ndcg)),
@@ -91,7 +95,7 @@ ${setting(comparison)}${verdict(comparison)}<h2>Quality</h2>
 ${resultsTable(comparison)}<p class="note">Ranges are 95% confidence intervals over ${formatNumber(users.validation)} validation
 and ${formatNumber(users.test)} test users. A difference is paired, user by user, and is within chance if its range spans
 zero. The ranges do not cover what another seed would change. Of the baselines, popularity lists the most frequent items,
-and markov those that most often followed the user's latest.</p>
+and markov those that most often followed the user's latest. A baseline that is far behind is left out of the later charts.</p>
 ${await intervalCharts(comparison)}${failures(comparison)}<h2>Quality against cost</h2>
 <p>Higher and further left is better. Memory is the peak held in tensors during a step on the longest histories.</p>
 ${await costCharts(comparison)}${
