@@ -1,4 +1,5 @@
 import * as tf from '@tensorflow/tfjs';
+import type { Keys } from '../layers/pass';
 import type { EncoderDecoderNetwork } from '../models/encoder-decoder';
 import type { Tokens } from '../models/transformer';
 import { Decoder } from './decoder';
@@ -12,7 +13,7 @@ export function afterSources(network: EncoderDecoderNetwork, sources: readonly T
         network,
         prompts.map(() => 0),
       );
-      let keys: { k: tf.Tensor4D; v: tf.Tensor4D; positions: tf.Tensor3D }[] | undefined;
+      let keys: Keys[] | undefined;
       return {
         read(tokens) {
           keys ??= tf.tidy(() =>
@@ -21,7 +22,7 @@ export function afterSources(network: EncoderDecoderNetwork, sources: readonly T
           return decoder.next(tokens, { source: { keys } });
         },
         dispose() {
-          tf.dispose(keys);
+          tf.dispose(keys?.map((layer) => ({ ...layer })));
           decoder.dispose();
         },
       };

@@ -110,6 +110,14 @@ describe('greedy decoding with a draft', () => {
     expect(draft).toMatchObject({ passes: 2, accepted: 1 });
   });
 
+  it('lets it take back several tokens that begin one', async () => {
+    const target = constantModel([1, 0], tokenizerOf(['b', 'a']));
+    const model = constantModel([0.9, 0.01, 0.09], tokenizerOf(['a', 'b', 'bbb']));
+    // Only from before both of the last two letters does "bbb" add exactly one, and the first guess is then the only one.
+    const { draft } = await target.generate('ab', { maxTokens: 4, draft: { model, tokens: 1 } });
+    expect(draft).toMatchObject({ passes: 3, proposed: 1, accepted: 1 });
+  });
+
   it('stops at low confidence, and drops guesses below the cutoff', async () => {
     const target = constantModel([0.9, 0.1], tokenizerOf(['a', 'b']));
     const model = constantModel([0.7, 0.3], tokenizerOf(['aa', 'b']));

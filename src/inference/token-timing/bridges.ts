@@ -90,11 +90,14 @@ function intersection(text: Retelling, shared: Int32Array, { tokens }: DraftConf
   };
 }
 
+/** The most tokens that the draft takes back, where they spell the start of one longer token. */
+const mostRewritten = 4;
+
 /**
  * Section 4.2.1: the draft's text is encoded by the target's tokenizer, and alignment gives each token a probability.
  *
  * The target may stop inside one of the draft's tokens, as after a space that the draft joins to the next word. A model
- * has never seen text cut there, so the draft takes that token back, and must begin by writing its bytes again.
+ * has never seen text cut there, so the draft takes that start back, and must begin by writing its bytes again.
  */
 function throughText(text: Retelling, draft: Spellings, target: Spellings, config: DraftConfig): Bridge {
   /** The committed bytes that are not in the draft's context. */
@@ -113,10 +116,15 @@ function throughText(text: Retelling, draft: Spellings, target: Spellings, confi
     context() {
       const ids = text.ids();
       owed = unfinished(text.lead);
-      const last = ids.length > 1 ? draft.of[ids[ids.length - 1]] : '';
-      if (!last || !draft.of.some((bytes) => bytes.length > last.length && bytes.startsWith(last))) return ids;
-      owed = last + owed;
-      return ids.slice(0, -1);
+      // The first token stays, for its logits, and so does a special one, which has no bytes to write again.
+      for (let kept = Math.max(1, ids.length - mostRewritten); kept < ids.length; kept++) {
+        const last = ids.slice(kept);
+        const bytes = draft.join(last) + owed;
+        if (last.some((id) => !draft.of[id]) || !draft.begins(bytes)) continue;
+        owed = bytes;
+        return ids.slice(0, kept);
+      }
+      return ids;
     },
     restrict(logits, drafted) {
       const rest = owed.slice(bytesOf(drafted).length);

@@ -23,6 +23,7 @@ export class Spellings {
   /** Of two tokens with the same bytes this holds the later, since fallback bytes lead a vocabulary. */
   readonly ids = new Map<string, number>();
   private readonly longest: number;
+  private sorted?: string[];
 
   /** @param size Ids from here on are left out. */
   constructor(
@@ -38,6 +39,18 @@ export class Spellings {
 
   join(ids: readonly number[]): string {
     return ids.map((id) => this.of[id] ?? '').join('');
+  }
+
+  /** Whether a token starts with these bytes and goes on. */
+  begins(bytes: string): boolean {
+    this.sorted ??= [...this.ids.keys()].sort();
+    let [low, high] = [0, this.sorted.length];
+    while (low < high) {
+      const middle = (low + high) >> 1;
+      if (this.sorted[middle] <= bytes) low = middle + 1;
+      else high = middle;
+    }
+    return this.sorted[low]?.startsWith(bytes) ?? false;
   }
 
   /**
