@@ -8,7 +8,14 @@
  * under 35% and the best candidate is chosen. Only that one sees the test data. ROW picks rows by how their names start.
  */
 import * as tf from '@tensorflow/tfjs';
-import { type AttentionChoice, type AttentionConfig, type CausalLM, loadModel, useBackend } from '../src';
+import {
+  type AttentionChoice,
+  type AttentionConfig,
+  type CausalLM,
+  loadModel,
+  searchPatterns,
+  useBackend,
+} from '../src';
 import { deriveSeed, Random } from '../src/data/random';
 import { Decoder } from '../src/inference/decoder';
 import { DensityMeter } from '../src/layers/attention/sparse/density';
@@ -38,7 +45,14 @@ interface Suite {
 /** Settings whose density rises as the dial goes from 0 to 1. */
 type Dial = (turn: number) => AttentionConfig;
 
-function rowsOf({ length, blockSize }: Suite): Record<string, (Dial | AttentionConfig)[]> {
+/** Settings that a method's own offline search completes, from one calibration prompt. */
+interface Searched {
+  unsearched: AttentionConfig;
+}
+
+type Candidate = Dial | Searched | AttentionConfig;
+
+function rowsOf({ length, blockSize }: Suite): Record<string, Candidate[]> {
   const rows: ReturnType<typeof rowsOf> = { dense: [{ type: 'dense' }] };
   for (const lookahead of [true, false]) {
     const form = lookahead ? "paper's form" : 'leak-free';
@@ -50,12 +64,16 @@ function rowsOf({ length, blockSize }: Suite): Record<string, (Dial | AttentionC
       ({ type: 'flash-prefill', ...shared, threshold: 1 - turn, ...more }) as const;
     const anchor = (more: object) => (turn: number) =>
       ({ type: 'anchor', ...shared, threshold: 24 * turn - 8, ...more }) as const;
+    const patterned = { type: 'mminference', ...shared, lastQueries: length / 32, chunkSize: length / 8 } as const;
+    const keys = (turn: number) => Math.ceil((turn * length) / 2);
     Object.assign(rows, {
       [`window, ${form}`]: [(turn) => ({ type: 'stem', ...shared, baseline: 'window', localBlocks: blocks(turn) })],
       [`random, ${form}`]: [(turn) => ({ type: 'stem', ...shared, baseline: 'random', density: turn })],
       [`stem, ${form}`]: [stem({}), stem({ valueWeight: 2 })],
       [`flash-prefill, ${form}`]: [flash({}), ...(lookahead ? [flash({ lastDenseBlocks: 1 })] : [])],
       [`anchor, ${form}`]: [anchor({}), ...(lookahead ? [anchor({ denseTail: true })] : [])],
+      [`mminference, searched, ${form}`]: [{ unsearched: patterned }],
+      [`mminference, vertical-slash, ${form}`]: [(turn) => ({ ...patterned, diagonals: 2, columns: keys(turn) })],
     } satisfies typeof rows);
   }
   const queryLength = length / 32;
@@ -107,16 +125,25 @@ async function turned({ model, calibration }: Suite, dial: Dial): Promise<Attent
   return dial(low || high);
 }
 
+async function settle(suite: Suite, candidate: Candidate): Promise<AttentionChoice> {
+  if (typeof candidate === 'function') return turned(suite, candidate);
+  if (!('unsearched' in candidate)) return candidate;
+  const { passkeys, texts } = suite.calibration;
+  const sample = passkeys[Math.floor(passkeys.length / 2)]?.prompt ?? texts[0].slice(0, -tail);
+  return (await using(suite.model, candidate.unsearched, (model) => searchPatterns(model, sample, { density: aim })))
+    .attention;
+}
+
 /** The candidate that retrieves the most keys or, without passkeys, has the lowest perplexity after the prompt. */
-async function calibrated(suite: Suite, candidates: (Dial | AttentionConfig)[]): Promise<AttentionConfig> {
+async function calibrated(suite: Suite, candidates: Candidate[]): Promise<AttentionChoice> {
   const { texts, passkeys } = suite.calibration;
   const scoreOf = async (model: CausalLM) =>
     passkeys.length > 0
       ? (await retrieved(model, passkeys)).filter(Boolean).length
       : -(await perplexities(model, texts))[1];
-  const scored: { config: AttentionConfig; score: number }[] = [];
+  const scored: { config: AttentionChoice; score: number }[] = [];
   for (const candidate of candidates) {
-    const config = typeof candidate === 'function' ? await turned(suite, candidate) : candidate;
+    const config = await settle(suite, candidate);
     if (candidates.length === 1) return config;
     const score = await using(suite.model, config, scoreOf);
     console.log(`  calibration ${score.toFixed(3)} ${JSON.stringify(config)}`);

@@ -15,10 +15,10 @@ import { stemEntries, stemSettings } from '../../dist/layers/attention/stem-opti
 import { Layout } from '../../dist/layers/layout';
 import type { Heads, Hooks } from '../../dist/layers/pass';
 import { awaitRuns, median, randomTensor } from '../measure';
-import type { NodeContender, Workload } from '../workload';
+import type { Comparison, NodeContender, Workload } from '../workload';
 
 const [dim, density] = [64, 0.1];
-const host = {
+export const host = {
   layer: 0,
   dim,
   heads: 1,
@@ -29,15 +29,15 @@ const host = {
   bias: false,
   outputBias: false,
 };
-const repeats = { warmUp: 3, runs: 9 };
+export const repeats = { warmUp: 3, runs: 9 };
 
-interface Case {
+export interface Case {
   length: number;
   blockSize: number;
 }
 
 /** Queries share a topic for 16 blocks and keys for one, under noise of their own. All queries favour the first block. */
-function structured({ length, blockSize }: Case): Heads {
+export function structured({ length, blockSize }: Case): Heads {
   return tf.tidy(() => {
     const topics = (span: number, seed: number) =>
       tf.add(randomTensor([length / span, 1, dim], seed), randomTensor([length / span, span, dim], seed + 1));
@@ -75,6 +75,25 @@ function methods({ blockSize }: Case): Record<string, Method> {
   };
 }
 
+export const percent = (share: number) => `${(100 * share).toFixed(1)}%`;
+
+export async function densityOf(run: (hooks: Hooks) => tf.Tensor): Promise<number> {
+  const meter = new DensityMeter();
+  tf.tidy(() => void run(meter.hooks));
+  return (await meter.read()) ?? 1;
+}
+
+/** The level from 0 to 1 that gives 10% density. The upper end is taken, so that the density is never below that. */
+export async function levelFor(densityAt: (level: number) => Promise<number>): Promise<number> {
+  let [low, high] = [0, 1];
+  for (let step = 0; step < 12; step++) {
+    const middle = (low + high) / 2;
+    if ((await densityAt(middle)) < density) low = middle;
+    else high = middle;
+  }
+  return high;
+}
+
 function contender(name: string, method: Method, settings: Case): NodeContender {
   return {
     name,
@@ -83,33 +102,22 @@ function contender(name: string, method: Method, settings: Case): NodeContender 
       const layout = Layout.packed([settings.length]);
       const run = (selector: Selector, hooks?: Hooks) =>
         selectedMechanism(host, selector)(heads.q, keysOf(0, heads.k, heads.v, { layout }), { layout, hooks });
-      const densityOf = async (selector: Selector) => {
-        const meter = new DensityMeter();
-        tf.tidy(() => void run(selector, meter.hooks));
-        return (await meter.read()) ?? 1;
-      };
-      // The upper end is taken, so that the density is never below the one named.
-      let [low, high] = [0, 1];
-      for (let step = 0; step < 12; step++) {
-        const middle = (low + high) / 2;
-        if ((await densityOf(method.selector(middle))) < density) low = middle;
-        else high = middle;
-      }
-      const selector = method.selector(high);
+      const densityWith = (selector: Selector) => densityOf((hooks) => run(selector, hooks));
+      const selector = method.selector(await levelFor((level) => densityWith(method.selector(level))));
       const { tokens } = align(heads, layout, selector.groupSize);
       const seconds = await awaitRuns(() => run(selector), repeats);
       const selecting = median(await awaitRuns(() => selector.select(tokens, { layout }), repeats));
       const attending = method.attends ? median(await awaitRuns(() => method.attends?.(tokens), repeats)) : 0;
-      const percent = (share: number) => `${(100 * share).toFixed(1)}%`;
       const selection = percent((selecting - attending) / median(seconds));
-      return { seconds, notes: { density: percent(await densityOf(selector)), selection } };
+      return { seconds, notes: { density: percent(await densityWith(selector)), selection } };
     },
   };
 }
 
-/** Each operator with its paper's sizes, selection included, and its budget or threshold set beforehand for 10% density. */
-export const sparsePrefill: Workload = (quick) => {
-  const settings = quick ? { length: 2048, blockSize: 8 } : { length: 32768, blockSize: 128 };
+export const prefillCase = (quick: boolean): Case =>
+  quick ? { length: 2048, blockSize: 8 } : { length: 32768, blockSize: 128 };
+
+export function versusDense(settings: Case, contenders: NodeContender[]): Comparison {
   const dense: NodeContender = {
     name: 'fused dense',
     async measure() {
@@ -117,14 +125,16 @@ export const sparsePrefill: Workload = (quick) => {
       return { seconds: await awaitRuns(() => attention(q, k, v, { causal: true }), { warmUp: 1, runs: 5 }) };
     },
   };
-  return [
-    {
-      title: `causal, one head of ${dim}, length ${settings.length}, forward`,
-      baselines: [dense.name],
-      contenders: [
-        ...Object.entries(methods(settings)).map(([name, method]) => contender(name, method, settings)),
-        dense,
-      ],
-    },
-  ];
+  return {
+    title: `causal, one head of ${dim}, length ${settings.length}, forward`,
+    baselines: [dense.name],
+    contenders: [...contenders, dense],
+  };
+}
+
+/** Each operator with its paper's sizes, selection included, and its budget or threshold set beforehand for 10% density. */
+export const sparsePrefill: Workload = (quick) => {
+  const settings = prefillCase(quick);
+  const contenders = Object.entries(methods(settings)).map(([name, method]) => contender(name, method, settings));
+  return [versusDense(settings, contenders)];
 };

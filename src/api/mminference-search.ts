@@ -3,6 +3,7 @@ import * as tf from '@tensorflow/tfjs';
 import * as v from 'valibot';
 import { between, describe, integer, parseOptions } from '../data/options';
 import {
+  type MMInferenceSettings,
   mminferenceSettings,
   type PatternOptions,
   patternList,
@@ -92,14 +93,14 @@ export async function searchPatterns(
   const { inputs, modalities } = capture(model, sample);
   const space = candidates ?? searchSpace(modalities.length, density, frameSize);
 
-  const searchLayer = async (
-    attention: MultiHead,
-    x: tf.Tensor2D,
-    job: ConstructorParameters<typeof LayerSearch>[2],
-  ) => {
+  const searchLayer = async (attention: MultiHead, x: tf.Tensor2D, job: MMInferenceSettings) => {
     const heads = tf.tidy(() => headsOf(attention, x));
     const search = new LayerSearch({ ...heads, modalities: [modalities] }, attention.host, job);
-    return search.run(space, density).finally(() => tf.dispose(heads));
+    try {
+      return await search.choose(await search.tables(space, density), density);
+    } finally {
+      tf.dispose(heads);
+    }
   };
   const result: PatternSearch = { attention: [...model.config.attention], heads: [] };
   try {

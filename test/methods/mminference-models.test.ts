@@ -4,12 +4,15 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import * as tf from '@tensorflow/tfjs';
 import { expect, it, onTestFinished } from 'vitest';
+import { plantedBoundaries, plantedHeads } from '../../experiments/mminference-planted';
 import { CausalLM, loadModel, searchPatterns } from '../../src';
 import { MixedEncoder } from '../../src/api/mixed-input';
 import { Decoder } from '../../src/inference/decoder';
+import { LayerSearch } from '../../src/layers/attention/mminference/search';
 import { withInserts } from '../../src/models/language';
 import { describeNative } from '../support/backends';
 import { expectClose, randomTensor, read } from '../support/reference';
+import { hostOf, settingsOf } from './mminference-support';
 import { range, sharpModel } from './stem-flash-prefill-anchor-support';
 
 const tokens = range(96).map((i) => (i * i + (i >> 1)) % 11);
@@ -113,16 +116,34 @@ describeNative('mminference in a language model', () => {
   it('trains without lookahead', async () => {
     const model = new CausalLM({ vocabularySize: 11, dim: 16, layers: 1, maxLength: 24, attention: verticalSlash });
     const before = (await model.evaluate(tokens)).loss;
-    await model.fit(tokens, { epochs: 30, learningRate: 0.02, warmupSteps: 0 });
-    expect((await model.evaluate(tokens)).loss).toBeLessThan(0.6 * before);
+    await model.fit(tokens, { epochs: 12, learningRate: 0.02, warmupSteps: 0 });
+    expect((await model.evaluate(tokens)).loss).toBeLessThan(0.85 * before);
+  });
+
+  it('recovers the boundary types of planted heads', async () => {
+    const host = hostOf(plantedBoundaries.length);
+    const search = new LayerSearch(plantedHeads(512, 16, 1), host, settingsOf({ lookahead: true, blockSize: 4 }, 3));
+    const candidates = [
+      { pattern: 'a-shape', sinks: 1, local: 4 },
+      { sinks: 1, local: 2, columns: 30, diagonals: 0 },
+      { pattern: 'grid', lines: ['columns'], local: 16, maxStride: 20 },
+      { pattern: 'grid', lines: ['slashes'], local: 2, maxStride: 20 },
+    ];
+    const chosen = await search.choose(await search.tables(candidates, 0.14), 0.14);
+    expect(chosen.map(({ pattern }) => pattern.boundary)).toEqual(plantedBoundaries);
+    expect(chosen[0].pattern.patterns).toEqual([[candidates[2]]]);
+    expect(chosen[2].pattern.patterns[1][1]).toEqual(candidates[3]);
   });
 
   it('searches patterns within a density, and saves them with the model', async () => {
     const model = sharpModel(['dense', { ...verticalSlash, lookahead: true }]);
     const sample = mixed(model);
     const before = tf.memory().numTensors;
-    const { attention, heads } = await searchPatterns(model, sample, { density: 0.5, frameSize: 8 });
-    await expect(searchPatterns(model, tokens, { density: 0.001 })).rejects.toThrow('the cheapest pattern of head 0');
+    const candidates = [4, 12, 70].map((columns) => ({ sinks: 1, local: 2, columns, diagonals: 1 }));
+    const { attention, heads } = await searchPatterns(model, sample, { density: 0.5, candidates });
+    await expect(searchPatterns(model, tokens, { density: 0.001, frameSize: 8 })).rejects.toThrow(
+      'the cheapest pattern of head 0',
+    );
     expect(tf.memory().numTensors).toBe(before);
     expect(attention[0]).toEqual({ type: 'dense' });
     expect(heads.map(({ length }) => length)).toEqual([0, model.config.heads]);

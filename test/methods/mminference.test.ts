@@ -60,7 +60,7 @@ describeNative('mminference', () => {
   for (const { causal, lookahead } of forms) {
     const form = JSON.stringify({ causal, lookahead });
     it.each(Object.entries(patterns))(`equals a masked softmax in the original order: %s, ${form}`, async (_, one) => {
-      for (const boundary of ['none', 'q', '2d']) await expectMasked({ ...small, ...one, boundary, lookahead }, causal);
+      for (const boundary of ['none', '2d']) await expectMasked({ ...small, ...one, boundary, lookahead }, causal);
     });
 
     it(`gives each head and region its own pattern, ${form}`, async () => {

@@ -1,6 +1,7 @@
 /** Tensors seen through strides, as the addon's element-wise functions take them. */
 import type * as tf from '@tensorflow/tfjs';
 import type { NativeBackend } from './backend';
+import type { Output } from './register';
 
 export interface View {
   tensor: tf.TensorInfo;
@@ -52,7 +53,25 @@ export function copyView(backend: NativeBackend, shape: number[], from: View, to
     const [size, readStep, writeStep] = [sizes[axis], fromStrides[axis], toStrides[axis]];
     if (axis < sizes.length - 1)
       for (let i = 0; i < size; i++) copy(axis + 1, read + i * readStep, write + i * writeStep);
+    else if (readStep === 1 && writeStep === 1 && size >= 64) target.set(source.subarray(read, read + size), write);
     else for (let i = 0; i < size; i++) target[write + i * writeStep] = source[read + i * readStep];
   };
   copy(0, from.offset, to.offset);
+}
+
+/** Lets `write` change each store: its own memory if nothing else can see that, and otherwise a copy. */
+export function rewritten(
+  stores: tf.TensorInfo[],
+  backend: NativeBackend,
+  output: Output,
+  write: (results: tf.TensorInfo[]) => void,
+): tf.TensorInfo[] {
+  const results = stores.map((store) => {
+    if (backend.isExclusive(store)) return store;
+    const copy = output(store.shape);
+    copyView(backend, store.shape, viewOf(store), viewOf(copy));
+    return copy;
+  });
+  write(results);
+  return results.map((result, i) => (result === stores[i] ? backend.reshaped(result, result.shape) : result));
 }

@@ -23,8 +23,8 @@ const verticalSlashSizes = [
 /** The keys of the A-shape that the paper matches its candidates to. */
 const paperBudget = 1024 + 4096;
 
-/** A boundary has to bring the error down to this share, to be worth its extra sweeps. */
-const margin = 0.95;
+/** A boundary is worth its extra sweeps if it lowers the relative error by a twentieth, and by at least 0.01. */
+const isWorth = (error: number, simpler: number) => error < Math.min(0.95 * simpler, simpler - 0.01);
 
 /** Table 3, with its sizes scaled so that the paper's budget becomes `density` at this length. */
 export function searchSpace(length: number, density: number, frameSize?: number): PatternOptions[] {
@@ -38,12 +38,17 @@ export function searchSpace(length: number, density: number, frameSize?: number)
   const all: PatternOptions[] = [
     ...[1024, 2048, 4096].map((local) => ({ pattern: 'a-shape', sinks: sized(128), local: sized(local) }) as const),
     // Tiles do not shrink with the length, so scattered diagonals cost more in a short input than in the paper's.
-    ...[1, 16, 64].flatMap((fewer) =>
+    // Fewer of them leave room for more columns.
+    ...[
+      [1, 1],
+      [1, 16],
+      [2, 64],
+    ].flatMap(([more, fewer]) =>
       verticalSlashSizes.map(([columns, diagonals]) => ({
         pattern: 'vertical-slash' as const,
         sinks: sized(30),
         local: sized(100),
-        columns: sized(columns),
+        columns: sized(more * columns),
         diagonals: Math.round((diagonals * scale) / fewer),
       })),
     ),
@@ -108,15 +113,15 @@ export class LayerSearch {
   }
 
   /** For each head, the boundary type with the least error within `density`, or the cheapest if none is within it. */
-  async run(candidates: readonly PatternOptions[], density: number): Promise<HeadResult[]> {
+  async choose(byHead: readonly HeadPattern[][], density: number): Promise<HeadResult[]> {
     const results: HeadResult[] = [];
-    for (const tables of await this.tables(candidates, density)) {
+    for (const tables of byHead) {
       const measured: HeadResult[] = [];
       for (const table of tables) measured.push(await this.measure(results.length, table));
       const fitting = measured.filter((result) => result.density <= density);
       results.push(
         fitting.length > 0
-          ? fitting.reduce((best, next) => (next.error < margin * best.error ? next : best))
+          ? fitting.reduce((best, next) => (isWorth(next.error, best.error) ? next : best))
           : measured.reduce((best, next) => (next.density < best.density ? next : best)),
       );
     }
