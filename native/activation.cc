@@ -1,7 +1,7 @@
 // out = f(x) * gate, where the gate is optional, and its gradients.
 #include "args.h"
 #include "threads.h"
-#include "vector_math.h"
+#include "tokenwise.h"
 
 namespace longspan {
 namespace {
@@ -36,15 +36,14 @@ inline Point gelu(Vec x) {
   return {x * below, fma(x, density, below)};
 }
 
-// Calls step(f, offset, lanes) over the whole array, with f the function that the arguments name.
+// Calls step(f, offset, lanes) over the whole array, with f the function of that name.
 template <class Step>
-void apply(const Args& args, Index size, Step step) {
+void apply(const std::string& name, Index size, Step step) {
   const auto with = [&](auto f) {
     parallel_ranges(size, 4, [&](Index begin, Index end) {
       along(end - begin, [&](Index i, int lanes) { step(f, begin + i, lanes); });
     });
   };
-  const std::string name = args.text("activation");
   if (name == "relu") with([](Vec x) { return relu(x); });
   else if (name == "silu") with([](Vec x) { return silu(x); });
   else if (name == "gelu") with([](Vec x) { return gelu(x); });
@@ -54,14 +53,16 @@ void apply(const Args& args, Index size, Step step) {
 
 }  // namespace
 
-LONGSPAN_KERNEL(activation) {
-  const Index size = args.length("x");
-  const float *x = args.floats("x", {size}), *gate = args.optional_floats("gate", {size});
-  float* out = args.floats("out", {size});
-  apply(args, size, [=](auto f, Index i, int lanes) {
+void activate(const std::string& name, Index size, const float* x, const float* gate, float* out) {
+  apply(name, size, [=](auto f, Index i, int lanes) {
     const Vec value = f(load(x + i, lanes)).value;
     store(out + i, gate ? value * load(gate + i, lanes) : value, lanes);
   });
+}
+
+LONGSPAN_KERNEL(activation) {
+  const Index size = args.length("x");
+  activate(args.text("activation"), size, args.floats("x", {size}), args.optional_floats("gate", {size}), args.floats("out", {size}));
 }
 
 LONGSPAN_KERNEL(activationGrad) {
@@ -69,7 +70,7 @@ LONGSPAN_KERNEL(activationGrad) {
   const float *x = args.floats("x", {size}), *gate = args.optional_floats("gate", {size});
   const float* d_out = args.floats("dOut", {size});
   float *dx = args.floats("dx", {size}), *d_gate = gate ? args.floats("dGate", {size}) : nullptr;
-  apply(args, size, [=](auto f, Index i, int lanes) {
+  apply(args.text("activation"), size, [=](auto f, Index i, int lanes) {
     const Point point = f(load(x + i, lanes));
     const Vec dy = load(d_out + i, lanes);
     store(dx + i, (gate ? dy * load(gate + i, lanes) : dy) * point.slope, lanes);

@@ -15,7 +15,7 @@ bool all_empty(const std::int32_t* runs) {
 
 }  // namespace
 
-Attention::Attention(const Args& args)
+Attention::Attention(const Args& args, Queries source)
     : batch(args.size("batch")),
       heads(args.size("heads")),
       key_heads(args.size("keyHeads")),
@@ -23,7 +23,7 @@ Attention::Attention(const Args& args)
       keys(args.size("keys")),
       dim(args.size("dim")),
       value_dim(args.size("valueDim")),
-      q(args.floats("q", {batch, heads, queries, dim})),
+      q(source == kQueriesGiven ? args.floats("q", {batch, heads, queries, dim}) : nullptr),
       k(args.floats("k", {batch, key_heads, keys, dim})),
       v(args.optional_floats("v", {batch, key_heads, keys, value_dim})),
       bias(args.optional_floats("bias", {batch, key_heads, keys})),

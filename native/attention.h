@@ -23,7 +23,8 @@ struct Listing {
 
 // The checked arguments. A "group" is one example's key head together with the query heads that share it.
 struct Attention {
-  explicit Attention(const Args& args);
+  enum Queries { kQueriesGiven, kQueriesFollow };  // with the second, the caller computes them and sets `q`
+  explicit Attention(const Args& args, Queries source = kQueriesGiven);
 
   const Index batch, heads, key_heads, queries, keys, dim, value_dim;
   const float *q, *k, *v, *bias;
@@ -57,6 +58,9 @@ struct Attention {
   const std::int32_t *query_positions_, *key_positions_;
   Index position_heads_;
 };
+
+// The forward pass. `peaks` takes each query's highest score.
+void attend_all(const Attention& a, float* out, float* lse, float* peaks = nullptr);
 
 // Up to kKeyBlock real keys: consecutive ones, or scattered ones that were copied together.
 struct KeyBlock {

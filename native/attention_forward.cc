@@ -49,12 +49,7 @@ void attend(const Attention& a, const QueryTile& tile, float* out, float* lse, f
 
 }  // namespace
 
-LONGSPAN_KERNEL(attention) {
-  const Attention a(args);
-  require(a.v, "the values are missing");
-  float* out = args.floats("out", {a.batch, a.heads, a.queries, a.value_dim});
-  float* lse = args.floats("lse", {a.batch, a.heads, a.queries});
-  float* peaks = args.optional_floats("peaks", {a.batch, a.heads, a.queries});
+void attend_all(const Attention& a, float* out, float* lse, float* peaks) {
   if (peaks) fill(peaks, a.batch * a.heads * a.queries, -kInfinity);
   const Index parts = part_count(a, 4);
   for_each_part(a, parts, [&](const Group& group, Index part) {
@@ -63,6 +58,15 @@ LONGSPAN_KERNEL(attention) {
     }
     for (Index tile = part; tile < group.tiles(); tile += parts) attend(a, QueryTile(a, group, tile), out, lse, peaks);
   });
+}
+
+LONGSPAN_KERNEL(attention) {
+  const Attention a(args);
+  require(a.v, "the values are missing");
+  float* out = args.floats("out", {a.batch, a.heads, a.queries, a.value_dim});
+  float* lse = args.floats("lse", {a.batch, a.heads, a.queries});
+  float* peaks = args.optional_floats("peaks", {a.batch, a.heads, a.queries});
+  attend_all(a, out, lse, peaks);
 }
 
 // For each key of each key head: the sum and the largest of the attention weights it receives.

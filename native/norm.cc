@@ -2,59 +2,50 @@
 #include "args.h"
 #include "gemm.h"
 #include "threads.h"
-#include "vector_math.h"
+#include "tokenwise.h"
 
 namespace longspan {
 namespace {
 
-struct Norm {
-  explicit Norm(const Args& args)
-      : rows(args.size("rows")),
-        n(args.size("dim")),
-        x(args.floats("x", {rows, n})),
-        gain(args.floats("gain", {n})),
-        epsilon(args.real("epsilon")),
-        center(args.flag("center")) {}
-
-  // Writes row i, normalised, to `to`, and returns the factor it was scaled by.
-  float normalise(Index i, float* to) const {
-    const float* row = x + i * n;
-    Vec total = splat(0), squares = splat(0);
-    if (center) along(n, [&](Index j, int lanes) { total = total + load(row + j, lanes); });
-    const Vec mean = splat(center ? sum(total) / static_cast<float>(n) : 0);
-    along(n, [&](Index j, int lanes) {
-      const Vec deviation = select(first(lanes), load(row + j, lanes) - mean, splat(0));
-      squares = fma(deviation, deviation, squares);
-    });
-    const float factor = 1 / std::sqrt(sum(squares) / static_cast<float>(n) + epsilon);
-    along(n, [&](Index j, int lanes) { store(to + j, (load(row + j, lanes) - mean) * splat(factor), lanes); });
-    return factor;
-  }
-
-  const Index rows, n;
-  const float *x, *gain;
-  const float epsilon;
-  const bool center;
-};
+Norm norm_of(const Args& args) {
+  const Index rows = args.size("rows"), n = args.size("dim");
+  return {rows, n, args.floats("x", {rows, n}), args.floats("gain", {n}), args.real("epsilon"), args.flag("center")};
+}
 
 }  // namespace
 
-LONGSPAN_KERNEL(norm) {
-  const Norm p(args);
-  const float* bias = args.optional_floats("bias", {p.n});
-  float* out = args.floats("out", {p.rows, p.n});
-  parallel_rows(p.rows, 2 * p.n, [&](Index i) {
-    float* row = out + i * p.n;
-    p.normalise(i, row);
-    along(p.n, [&](Index j, int lanes) {
-      store(row + j, fma(load(row + j, lanes), load(p.gain + j, lanes), bias ? load(bias + j, lanes) : splat(0)), lanes);
+float Norm::normalise(Index i, float* to) const {
+  const float* row = x + i * n;
+  Vec total = splat(0), squares = splat(0);
+  if (center) along(n, [&](Index j, int lanes) { total = total + load(row + j, lanes); });
+  const Vec mean = splat(center ? sum(total) / static_cast<float>(n) : 0);
+  along(n, [&](Index j, int lanes) {
+    const Vec deviation = select(first(lanes), load(row + j, lanes) - mean, splat(0));
+    squares = fma(deviation, deviation, squares);
+  });
+  const float factor = 1 / std::sqrt(sum(squares) / static_cast<float>(n) + epsilon);
+  along(n, [&](Index j, int lanes) { store(to + j, (load(row + j, lanes) - mean) * splat(factor), lanes); });
+  return factor;
+}
+
+void Norm::apply(const float* bias, float* out) const {
+  parallel_rows(rows, 2 * n, [&](Index i) {
+    float* row = out + i * n;
+    normalise(i, row);
+    along(n, [&](Index j, int lanes) {
+      store(row + j, fma(load(row + j, lanes), load(gain + j, lanes), bias ? load(bias + j, lanes) : splat(0)), lanes);
     });
   });
 }
 
+LONGSPAN_KERNEL(norm) {
+  const Norm p = norm_of(args);
+  p.apply(args.optional_floats("bias", {p.n}), args.floats("out", {p.rows, p.n}));
+}
+
 // With u the normalised row and g = dOut * gain:  dx = factor * (g - mean(g) - u * mean(g * u)).
 LONGSPAN_KERNEL(normGrad) {
-  const Norm p(args);
+  const Norm p = norm_of(args);
   const Index n = p.n, pieces = piece_count(p.rows, 4 * n);
   const float* d_out = args.floats("dOut", {p.rows, n});
   float *dx = args.floats("dx", {p.rows, n}), *d_gain = args.floats("dGain", {n}), *d_bias = args.floats("dBias", {n});

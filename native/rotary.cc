@@ -1,6 +1,6 @@
 #include "args.h"
 #include "threads.h"
-#include "vector_math.h"
+#include "tokenwise.h"
 
 namespace longspan {
 
@@ -12,15 +12,10 @@ LONGSPAN_KERNEL(rotary) {
   const float* x = args.floats("x", {batch, heads, length, 2, half});
   const float *cos = args.floats("cos", {table_batch, length, half}), *sin = args.floats("sin", {table_batch, length, half});
   float* out = args.floats("out", {batch, heads, length, 2, half});
-  const Vec direction = splat(args.flag("inverse") ? -1.0f : 1.0f);
+  const float direction = args.flag("inverse") ? -1.0f : 1.0f;
   parallel_rows(batch * heads * length, 2 * half, [&](Index row) {
     const Index token = (table_batch == 1 ? 0 : row / (heads * length) * length) + row % length, at = row * 2 * half;
-    along(half, [&](Index i, int lanes) {
-      const Vec c = load(cos + token * half + i, lanes), s = direction * load(sin + token * half + i, lanes);
-      const Vec a = load(x + at + i, lanes), b = load(x + at + half + i, lanes);
-      store(out + at + i, a * c - b * s, lanes);
-      store(out + at + half + i, fma(a, s, b * c), lanes);
-    });
+    turn(x + at, cos + token * half, sin + token * half, direction, half, out + at);
   });
 }
 

@@ -28,6 +28,11 @@ export class DecodingCache implements Cache {
     return slots.view();
   }
 
+  appendWith(layer: number, { packing, length }: Layout, write: (keys: Keys, at: number) => tf.Tensor4D[]): void {
+    const slots = this.slots.get(layer);
+    if (slots && packing) slots.appendWith(length, packing.positions, (at) => write(slots.view(), at));
+  }
+
   state<State extends LayerState>(layer: number, create: () => State): State {
     if (!this.states.has(layer)) this.states.set(layer, create());
     return this.states.get(layer) as State;

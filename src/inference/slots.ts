@@ -55,16 +55,20 @@ export class Slots implements LayerState {
 
   /** @param positions [batch · length], with -1 for padding */
   append(k: tf.Tensor4D, v: tf.Tensor4D, positions: Int32Array): void {
-    const length = k.shape[2];
+    this.appendWith(k.shape[2], positions, (at) => [k, v].map((part, i) => writeSlots(this.stores[i], part, at)));
+  }
+
+  /** @param write Takes over the stores, and returns them with `length` new slots filled from `at` on. */
+  appendWith(length: number, positions: Int32Array, write: (at: number) => tf.Tensor4D[]): void {
     if (this.used + length > this.capacity) {
       this.reserve(Math.ceil(Math.max(this.used + length, 1.5 * this.capacity) / growthBlock) * growthBlock);
     }
-    this.stores = [k, v].map((part, i) => tf.keep(writeSlots(this.stores[i], part, this.used)));
     for (let row = 0; row < this.batch * this.heads; row++) {
       const [sequence, at] = [Math.floor(row / this.heads), row * this.capacity + this.used];
       this.positions.set(positions.subarray(sequence * length, (sequence + 1) * length), at);
       this.scores.fill(0, at, at + length);
     }
+    this.stores = write(this.used).map((store) => tf.keep(store));
     this.used += length;
   }
 

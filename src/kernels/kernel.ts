@@ -19,7 +19,7 @@ export interface Gradient<I extends Inputs, A, O> {
   compute(dy: O, inputs: I, attrs: A, outputs: tf.Tensor[]): { [Name in keyof I]?: tf.Tensor | (() => tf.Tensor) };
 }
 
-/** The name of every kernel that the library defines. */
+/** The name of every kernel that all backends must have. */
 export const kernelNames: string[] = [];
 
 // tfjs saves a fixed list of inputs for the gradient, so while it records, an optional input that was left out is
@@ -40,6 +40,21 @@ export function defineKernel<I extends Inputs, A extends object, O extends Outpu
 ): Kernel<I, A, O> {
   kernelNames.push(name);
   if (gradient) registerGradient(name, gradient);
+  return handleOf(name, gradient);
+}
+
+/** A kernel that only stands for a run of others. It has no gradient, and a backend may go without it. */
+export function defineShortcut<I extends Inputs, A extends object, O extends Outputs>(name: string) {
+  return {
+    ...handleOf<I, A, O>(name),
+    available: () => !isRecording() && Boolean(tf.getKernel(name, tf.getBackend())),
+  };
+}
+
+function handleOf<I extends Inputs, A extends object, O extends Outputs>(
+  name: string,
+  gradient?: Gradient<I, A, O>,
+): Kernel<I, A, O> {
   return {
     name,
     run(inputs, attrs) {

@@ -26,7 +26,7 @@ export class Block {
 
   constructor(
     parameters: Parameters,
-    private readonly config: BlockConfig,
+    readonly config: BlockConfig,
     readonly layer: number,
     readonly attention: Attention,
     crossAttention?: CrossAttention,

@@ -35,19 +35,19 @@ export interface NormConfig {
 }
 
 export class Norm {
-  private readonly gain: tf.Variable;
-  private readonly bias?: tf.Variable;
+  readonly weight: tf.Variable;
+  readonly bias?: tf.Variable;
 
   constructor(
     parameters: Parameters,
     private readonly config: NormConfig,
   ) {
-    this.gain = parameters.add('weight', [config.dim], { fill: 1 });
+    this.weight = parameters.add('weight', [config.dim], { fill: 1 });
     if (config.norm === 'layer') this.bias = parameters.add('bias', [config.dim], { fill: 0 });
   }
 
   forward(x: tf.Tensor2D): tf.Tensor2D {
-    return normalise(x, this.gain, this.bias, {
+    return normalise(x, this.weight, this.bias, {
       epsilon: this.config.normEpsilon,
       center: this.config.norm === 'layer',
     });
@@ -63,10 +63,10 @@ export interface FeedForwardConfig {
 
 /** down(activation(up(x))), or with SwiGLU down(silu(gate(x)) · up(x)). */
 export class FeedForward {
-  private readonly up: Linear;
-  private readonly gate?: Linear;
-  private readonly down: Linear;
-  private readonly activation: ActivationName;
+  readonly up: Linear;
+  readonly gate?: Linear;
+  readonly down: Linear;
+  readonly activation: ActivationName;
 
   constructor(parameters: Parameters, { dim, ffnDim, activation, ffnBias: bias }: FeedForwardConfig) {
     this.activation = activation === 'swiglu' ? 'silu' : activation;

@@ -78,6 +78,11 @@ export interface LayerState {
 export interface Cache {
   /** Stores a layer's new keys and values, and lends out all it now holds. */
   append(layer: number, k: tf.Tensor4D, v: tf.Tensor4D, layout: Layout): Keys;
+  /**
+   * `append` for a caller that computes and stores in one go. `write` takes over the stores, whose positions include the
+   * new ones, and returns them filled from slot `at` on. It is not called if the cache cannot work this way.
+   */
+  appendWith?(layer: number, layout: Layout, write: (keys: Keys, at: number) => tf.Tensor4D[]): void;
   /** A layer's own state, for a method that keeps something other than keys and values. */
   state<State extends LayerState>(layer: number, create: () => State): State;
 }

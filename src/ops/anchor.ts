@@ -12,7 +12,12 @@ export function attendWithPeaks(
   const shapes = checkInputs(inputs);
   const { queries, keys } = shapes.sizes;
   shapes.check('runs', inputs.runs, ['batch', 1, Math.ceil(queries / groupSize), 'runs', 2], 'int32');
-  const attrs = { ...attrsOf(inputs, { causal }), groupSize, mostKeys: Math.min(keys, mostKeys), required: 0 };
+  const attrs = {
+    ...attrsOf(shapes.sizes.headDim, { causal }),
+    groupSize,
+    mostKeys: Math.min(keys, mostKeys),
+    required: 0,
+  };
   const [out, lse, peaks] = withoutGradient(() => PeakedAttention.run(inputs, attrs));
   return { out: out as tf.Tensor4D, lse: lse as tf.Tensor3D, peaks: peaks as tf.Tensor3D };
 }

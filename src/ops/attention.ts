@@ -48,12 +48,8 @@ export function checkInputs({ q, k, v, bias, queryPositions, keyPositions }: Att
   return shapes;
 }
 
-/** The kernel's attributes, for checked inputs. */
-export function attrsOf(
-  inputs: AttentionInputs,
-  { causal = false, window = 0, scale, dropout = 0, seed = 0 }: AttendSettings,
-) {
-  const [, , , headDim] = inputs.q.shape;
+/** The kernel's attributes. */
+export function attrsOf(headDim: number, { causal = false, window = 0, scale, dropout = 0, seed = 0 }: AttendSettings) {
   return {
     causal,
     window: Math.min(window, 2 ** 24),
@@ -65,8 +61,8 @@ export function attrsOf(
 
 /** Exact attention masked by positions, with its log-sum-exp. Both results are differentiable. */
 export function attend(inputs: AttentionInputs, settings: AttendSettings): Attended {
-  checkInputs(inputs);
-  const [out, lse] = FusedAttention.run(inputs, attrsOf(inputs, settings));
+  const { headDim } = checkInputs(inputs).sizes;
+  const [out, lse] = FusedAttention.run(inputs, attrsOf(headDim, settings));
   return { out: out as tf.Tensor4D, lse: lse as tf.Tensor3D };
 }
 
@@ -79,8 +75,8 @@ export function attentionColumns(
   lse: tf.Tensor,
   settings: AttendSettings,
 ): { sums: tf.Tensor3D; peaks: tf.Tensor3D } {
-  checkInputs(inputs).check('lse', lse, ['batch', 'heads', 'queries']);
-  const attrs = attrsOf(inputs, { ...settings, dropout: 0 });
+  const { headDim } = checkInputs(inputs).check('lse', lse, ['batch', 'heads', 'queries']).sizes;
+  const attrs = attrsOf(headDim, { ...settings, dropout: 0 });
   const { v: _, ...scoring } = inputs;
   const [sums, peaks] = withoutGradient(() => AttentionColumns.run({ ...scoring, lse }, attrs));
   return { sums: sums as tf.Tensor3D, peaks: peaks as tf.Tensor3D };

@@ -38,7 +38,7 @@ export function attendIndexed(inputs: IndexedInputs, settings: IndexedSettings):
   const { keys, rules = 0 } = shapes.sizes;
   const mostKeys = Math.max(1, Math.min(keys, settings.mostKeys ?? keys));
   const [out, lse] = IndexedAttention.run(inputs, {
-    ...attrsOf(inputs, settings),
+    ...attrsOf(shapes.sizes.headDim, settings),
     groupSize,
     mostKeys,
     required: settings.required ?? rules,

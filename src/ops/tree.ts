@@ -130,7 +130,7 @@ export function attendInLeaves(inputs: LeafInputs, routes: Routes, settings: Att
     const [q, k, v] = withoutGradient(() => [inputs.q, inputs.k, inputs.v].map((x) => tf.clone(x)));
     return TreeCredit.run(
       { ...inputs, q, k, v, out, lse, ...routeInputs(routes) },
-      { ...attrsOf(inputs, { ...settings, dropout: 0 }), leafCount: shapes.sizes.leaves },
+      { ...attrsOf(shapes.sizes.headDim, { ...settings, dropout: 0 }), leafCount: shapes.sizes.leaves },
     );
   }) as tf.Tensor4D;
 }

@@ -42,6 +42,9 @@ class MovedSinksCache extends DecodingCache {
     const angles = { cos: tf.concat([cos, tf.fill(rest, 1)], 1), sin: tf.concat([sin, tf.fill(rest, 0)], 1) };
     return { ...keys, k: rotate(keys.k, angles) };
   }
+
+  /** Declines: the keys that are shown are not those that are stored. */
+  override appendWith(): void {}
 }
 
 /** One context, read as far as the retrieval layer's keys. */

@@ -5,6 +5,7 @@ import { NativeBackend } from './backend';
 import { nativeForms } from './register';
 import './anchor';
 import './attention';
+import './fused-block';
 import './group-scores';
 import './lisa';
 import './rows';

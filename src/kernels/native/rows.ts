@@ -9,9 +9,8 @@ import {
   WriteRows,
   WriteSlots,
 } from '../definitions/rows';
-import type { NativeBackend } from './backend';
-import { native, type Output } from './register';
-import { copyView, viewOf } from './views';
+import { native } from './register';
+import { rewritten } from './views';
 
 native(GatherRows, ({ table, ids }, _, backend, output) => {
   const [size, dim] = table.shape;
@@ -61,26 +60,16 @@ native(MergeHeads, ({ x, slotOfRow }, { rows, batch, heads, length }, backend, o
   return tokens;
 });
 
-/** Lets `write` change the store's own memory if nothing else can see it, and otherwise a copy. */
-function rewritten(store: tf.Tensor, backend: NativeBackend, output: Output, write: (out: tf.TensorInfo) => void) {
-  const inPlace = backend.isExclusive(store);
-  const out = inPlace ? { dataId: store.dataId, shape: store.shape, dtype: store.dtype } : output(store.shape);
-  if (!inPlace) copyView(backend, store.shape, viewOf(store), viewOf(out));
-  write(out);
-  if (inPlace) backend.incRef(store.dataId);
-  return out;
-}
-
 native(WriteSlots, ({ store, x }, { at }, backend, output) => {
   const [batch, heads, length, dim] = x.shape;
   const [, , capacity] = store.shape;
   const from = { shape: [batch * heads, length * dim], from: x, fromStrides: [length * dim, 1], fromOffset: 0 };
-  return rewritten(store, backend, output, (to) =>
+  return rewritten([store], backend, output, ([to]) =>
     backend.call('stridedCopy', from, { to, toStrides: [capacity * dim, 1], toOffset: at * dim }),
-  );
+  )[0];
 });
 
 native(WriteRows, ({ store, x, ids }, _, backend, output) => {
   const [size, dim] = store.shape;
-  return rewritten(store, backend, output, (out) => backend.call('writeRows', { x, ids, size, dim, out }));
+  return rewritten([store], backend, output, ([out]) => backend.call('writeRows', { x, ids, size, dim, out }))[0];
 });

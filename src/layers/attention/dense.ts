@@ -6,6 +6,7 @@ import * as tf from '@tensorflow/tfjs';
 import * as v from 'valibot';
 import { integer } from '../../data/options';
 import { attend, attentionColumns } from '../../ops/attention';
+import type { Parameters } from '../parameters';
 import { type Mechanism, MultiHead } from './multi-head';
 import { defineAttention, type Host } from './types';
 
@@ -32,8 +33,18 @@ export function denseMechanism(host: Host, window = Infinity): Mechanism {
   };
 }
 
+export class DenseAttention extends MultiHead {
+  constructor(
+    parameters: Parameters,
+    host: Host,
+    readonly window?: number,
+  ) {
+    super(parameters, host, denseMechanism(host, window));
+  }
+}
+
 export const dense = defineAttention({
   supports: { causal: true, bidirectional: true, cache: true },
   options: { window: v.optional(integer()) },
-  create: (parameters, host, { window }) => new MultiHead(parameters, host, denseMechanism(host, window)),
+  create: (parameters, host, { window }) => new DenseAttention(parameters, host, window),
 });

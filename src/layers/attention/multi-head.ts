@@ -18,8 +18,8 @@ export type Mechanism = (q: tf.Tensor4D, keys: Keys, pass: Pass) => tf.Tensor4D;
 export class MultiHead implements Attention {
   readonly query: Linear;
   readonly key: Linear;
-  protected readonly value: Linear;
-  protected readonly output: Linear;
+  readonly value: Linear;
+  readonly output: Linear;
 
   constructor(
     parameters: Parameters,

@@ -1,0 +1,30 @@
+import type * as tf from '@tensorflow/tfjs';
+import { defineShortcut } from '../kernel';
+import type { AttentionAttrs } from './attention';
+import type { ActivationName } from './linear';
+import type { NormAttrs } from './norm';
+
+type Part = 'attentionNorm' | 'query' | 'key' | 'value' | 'output' | 'ffnNorm' | 'up' | 'down';
+export type BlockWeights = Record<Part, tf.Tensor> & Partial<Record<'gate' | `${Part | 'gate'}Bias`, tf.Tensor>>;
+
+export type FusedBlockInputs = BlockWeights & {
+  /** [batch · length, width] */
+  x: tf.Tensor;
+  /** The cache, [batch, keyHeads, slots, headDim]. The caller gives these up, as to `WriteSlots`. */
+  k: tf.Tensor;
+  v: tf.Tensor;
+  /** int32 [batch, length] */
+  queryPositions: tf.Tensor;
+  /** int32 [batch, keyHeads, slots], the new tokens' included */
+  keyPositions: tf.Tensor;
+  /** Rotary angles, [1 or batch, length, headDim / 2] */
+  cos?: tf.Tensor;
+  sin?: tf.Tensor;
+};
+
+/** A pre-norm block with dense attention over a cache: [output, k, v], with the new tokens written from slot `at` on. */
+export const FusedBlock = defineShortcut<
+  FusedBlockInputs,
+  AttentionAttrs & NormAttrs & { activation: ActivationName; at: number },
+  tf.Tensor[]
+>('FusedBlock');

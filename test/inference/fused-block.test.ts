@@ -1,0 +1,68 @@
+import * as tf from '@tensorflow/tfjs';
+import { expect, it } from 'vitest';
+import { Decoder } from '../../src/inference/decoder';
+import { checkTensors, own } from '../api/support';
+import { describeNative } from '../support/backends';
+import { expectClose, randomTensor } from '../support/reference';
+import { createModel, tokens } from './support';
+
+const llama = { norm: 'rms', activation: 'swiglu', attentionBias: false, ffnBias: false };
+const gpt2 = { positions: 'learned', activation: 'gelu-tanh' };
+/** Any hook that looks inside a block makes it run as separate kernels. */
+const separate = { hooks: { tap() {} } };
+
+async function stepOf(decoder, step, options) {
+  let logits: unknown;
+  const { kernelNames } = await tf.profile(async () => {
+    logits = await decoder.each(step, options);
+  });
+  return { logits, fused: kernelNames.includes('FusedBlock') };
+}
+
+function started(options) {
+  const model = createModel(options);
+  [...model.weights.values()].forEach((variable, seed) => {
+    if (variable.rank === 1) tf.tidy(() => variable.assign(randomTensor(variable.shape, seed)));
+  });
+  const decoder = own(new Decoder(model.network, [0, 0]));
+  decoder.feed([tokens(5), tokens(2, 1)]);
+  return decoder;
+}
+
+describeNative('the fused block', () => {
+  checkTensors('native');
+
+  it.each([
+    ['Llama with grouped heads', { ...llama, dim: 36, heads: 6, keyHeads: 2, ffnDim: 19 }, {}],
+    ['GPT-2 with an odd head size', { ...gpt2, dim: 21, heads: 3, maxLength: 128 }, {}],
+    ['heads wider than the model', { headDim: 34, activation: 'relu' }, {}],
+    ['a window of the layer', { attention: { type: 'dense', window: 3 } }, {}],
+    ['a window of the pass', { ...llama, ffnBias: true }, { window: 4 }],
+  ])('equals the separate kernels for %s, as the cache grows', async (_, options, feed) => {
+    const decoder = started(options);
+    const twin = own(decoder.fork());
+    for (const length of [1, 3, 32, 30, 1]) {
+      const step = [tokens(length, 2), tokens(length, 3)];
+      const [fast, plain] = [await stepOf(decoder, step, feed), await stepOf(twin, step, { ...feed, ...separate })];
+      expect([fast.fused, plain.fused]).toEqual([true, false]);
+      expectClose(fast.logits, plain.logits, 1e-5);
+    }
+  });
+
+  it('leaves alone a tensor that shares the cache', async () => {
+    const decoder = started(llama);
+    const shared = own(tf.clone(decoder.cache.slots.get(0).stores[0]));
+    const before = shared.dataSync();
+    expect((await stepOf(decoder, [[1], [2]])).fused).toBe(true);
+    expect(shared.dataSync()).toEqual(before);
+    expect(decoder.cache.slots.get(0).stores[0].dataSync()).not.toEqual(before);
+  });
+
+  it.each([
+    ['post-norm', { normPlacement: 'post' }, [[1], [2]]],
+    ['other attention', { attention: 'zeta' }, [[1], [2]]],
+    ['sequences that step unevenly', {}, [[1], []]],
+  ])('stands aside for %s', async (_, options, step) => {
+    expect((await stepOf(started(options), step)).fused).toBe(false);
+  });
+});
