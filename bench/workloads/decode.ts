@@ -6,13 +6,16 @@ const smolLM2 = { layers: 30, dim: 576, heads: 9, keyHeads: 3, ffnDim: 1536, voc
 const tiny = { layers: 2, dim: 48, heads: 6, keyHeads: 2, ffnDim: 64, vocabularySize: 128 };
 const llama = { positions: 'rotary', norm: 'rms', activation: 'swiglu', attentionBias: false, ffnBias: false } as const;
 
+export const decodingModel = (quick: boolean) =>
+  new CausalLM({ ...(quick ? tiny : smolLM2), ...llama, maxLength: 2048, dropout: 0 });
+
 export const decode: Workload = (quick) => {
   const sizes = quick ? tiny : smolLM2;
   // The warm-up takes in the first token, whose time is that of reading the prompt.
   const [prompt, warmUp, runs] = quick ? [8, 2, 4] : [128, 16, 64];
 
   const measure = async () => {
-    const model = new CausalLM({ ...sizes, ...llama, maxLength: 2048, dropout: 0 });
+    const model = decodingModel(quick);
     const laps = new Laps();
     for await (const { id } of model.stream(randomTokens(prompt, sizes.vocabularySize), { maxTokens: warmUp + runs })) {
       if (id !== undefined) laps.mark();

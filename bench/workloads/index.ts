@@ -2,17 +2,25 @@ import type { Workload } from '../workload';
 import { attention } from './attention';
 import { attentionMemory } from './attention-memory';
 import { decode } from './decode';
+import { ilre, ilreHost } from './ilre';
 import { lisa, lisaLengths, lisaOnline } from './lisa';
 import { lmStep } from './lm-step';
+import { batchMax, ltri } from './ltri-batch-max';
 import { matmul } from './matmul';
+import { mminference } from './mminference';
 import { mra, nystrom } from './mra-nystrom';
+import { onnxruntime } from './onnxruntime';
 import { prescoring } from './prescoring';
+import { ranks } from './ranks';
+import { reading } from './reading';
 import { reformer } from './reformer';
 import { sada } from './sada';
 import { sasrec } from './sasrec';
+import { catalogue, recommend } from './serving';
 import { soak } from './soak';
 import { star } from './star';
 import { sparsePrefill } from './stem-flash-prefill-anchor';
+import { tokenTiming, verify } from './token-timing';
 import { treeformerAttention } from './treeformer';
 import { vcc, vccLengths, vccMemory } from './vcc';
 import { zeta, zetaCrossover } from './zeta';
@@ -20,11 +28,15 @@ import { zeta, zetaCrossover } from './zeta';
 /** By the name given on the command line, in the order of a full run. */
 export const workloads: Record<string, Workload> = {
   sasrec,
+  ranks,
   attention,
   'attention-memory': attentionMemory,
   matmul,
   'lm-step': lmStep,
   decode,
+  recommend,
+  catalogue,
+  onnxruntime,
   sada,
   reformer,
   treeformer: treeformerAttention,
@@ -33,12 +45,20 @@ export const workloads: Record<string, Workload> = {
   nystrom,
   mra,
   star,
+  ltri,
+  'batch-max': batchMax,
+  ilre,
+  'ilre-host': ilreHost,
   prescoring,
   vcc,
   'vcc-memory': vccMemory,
   'vcc-lengths': vccLengths,
   'sparse-prefill': sparsePrefill,
+  mminference,
+  'token-timing': tokenTiming,
+  verify,
   soak,
+  reading,
   lisa,
   'lisa-lengths': lisaLengths,
   'lisa-online': lisaOnline,
