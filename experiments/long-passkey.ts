@@ -7,6 +7,7 @@
  */
 import { parseArgs } from 'node:util';
 import { type CausalLM, type GenerateOptions, useBackend } from '../src';
+import { calibrateHost } from './ltri';
 import { passkeyHost } from './passkey-host';
 import { keyLength, type Passkey, PasskeyPrompts, retrieved } from './passkey-host-prompts';
 
@@ -30,6 +31,12 @@ const truncation: Row = (model, passkeys) => {
 const rows: Record<string, Row> = {
   full: (model, passkeys) => retrieved(model, passkeys, { overflow: 'extend' }),
   truncation,
+  ltri: async (model, passkeys) => through((await calibrateHost(model)).context)(model, passkeys),
+  ilre: through({ type: 'ilre', queryLength: 1 }),
+  'ilre-defaults': through('ilre'),
+  'ilre-layer-0': through({ type: 'ilre', queryLength: 1, layer: 0 }),
+  'ilre-one-pair': through({ type: 'ilre', queryLength: 1, pooling: 'one-pair' }),
+  'ilre-no-dual-chunk': through({ type: 'ilre', queryLength: 1, dualChunk: false }),
 };
 
 const bands = 5;
