@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { loadInteractions, SASRec, syntheticInteractions } from 'longspan';
 import type { Workload } from '../workload';
 
-const config = {
+export const config = {
   dim: 64,
   layers: 2,
   heads: 1,
@@ -13,13 +13,19 @@ const config = {
   activation: 'relu',
   scaleEmbeddings: true,
 } as const;
-const recipe = { batchSize: 128, learningRate: 0.003, beta2: 0.98, weightDecay: 0, clipNorm: 1 };
+export const recipe = { batchSize: 128, learningRate: 0.003, beta2: 0.98, weightDecay: 0, clipNorm: 1 };
 
-export const sasrec: Workload = (quick) => {
+/** ML-1M if it is there, and otherwise a synthetic log. */
+export function logFor(quick: boolean) {
   const folder = process.env.LONGSPAN_DATA && join(process.env.LONGSPAN_DATA, 'ml-1m');
   const real = !quick && folder && existsSync(folder);
   const load = async () =>
     real ? loadInteractions(folder) : syntheticInteractions(quick ? { users: 200 } : { users: 6040, items: 3416 });
+  return { name: real ? 'ML-1M' : 'a synthetic log (not ML-1M)', load };
+}
+
+export const sasrec: Workload = (quick) => {
+  const { name, load } = logFor(quick);
   const warmUp = 2;
 
   const measure = async () => {
@@ -45,7 +51,7 @@ export const sasrec: Workload = (quick) => {
   };
   return [
     {
-      title: `a training epoch on ${real ? 'ML-1M' : 'a synthetic log (not ML-1M)'}`,
+      title: `a training epoch on ${name}`,
       baselines: ['PyTorch'],
       contenders: [
         { name: 'longspan', measure },

@@ -44,7 +44,8 @@ const cases = {
 async function trained([model, data, options]) {
   const { epochs } = await model.fit(data, { ...recipe, ...options });
   // Without rotary positions a key's bias changes no output. Its gradient is rounding error, which Adam scales up.
-  const isIdle = (name) => name.endsWith('key.bias') && model.config.positions !== 'rotary' && !options.epsilon;
+  const isRotary = (name) => model.config.positions === 'rotary' && !name.includes('cross');
+  const isIdle = (name) => name.endsWith('key.bias') && !isRotary(name) && !options.epsilon;
   return {
     weights: [...model.weights].flatMap(([name, variable]) => (isIdle(name) ? [] : [...variable.dataSync()])),
     losses: epochs.map(({ loss }) => loss),

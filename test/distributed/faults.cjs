@@ -11,10 +11,10 @@ async function main(out, fault) {
     if (fault === 'death') process.kill(process.pid, 'SIGKILL');
     if (fault === 'error') throw new Error('The callback failed.');
   };
-  if (fault === 'absence' && rank === 1) return;
   const options = { batchSize: 4, epochs: 2, saveEvery: 2, out, resume: fault === 'resume', onStep };
   const { steps } = await model.fit(data, options);
   if (rank === 0) console.log(`${steps} steps on ${ranks} ranks`);
+  if (fault === 'absence' && rank === 0) await model.evaluate(data);
 }
 
 main(...process.argv.slice(2));

@@ -69,9 +69,13 @@ describeNeeding('mpirun', !hasMpi && 'install openmpi-bin and mpich', () => {
     });
   });
 
-  it('ends the job when a rank dies, and resumes to the same bits', async () => {
-    const under = (family) => ({ script: faults, through: mpirun(family) });
-    await succeed('whole', under('MPICH'));
+  const under = (family) => ({ script: faults, through: mpirun(family) });
+
+  it('ends the job when a rank leaves early or dies, and resumes to the same bits', async () => {
+    const absence = await launch('whole absence', under('MPICH')).done;
+    expect(absence.code).not.toBe(0);
+    expect(absence.stderr).toContain('Rank 0 has come to evaluating on 40 users, but rank 1 to the end of its program');
+
     const { code, stdout } = await launch('cut death', under('Open MPI')).done;
     expect(code).not.toBe(0);
     expect(stdout).not.toContain('steps');
@@ -80,13 +84,10 @@ describeNeeding('mpirun', !hasMpi && 'install openmpi-bin and mpich', () => {
     expect(read('cut/training.safetensors')).toEqual(read('whole/training.safetensors'));
   });
 
-  it.each([
-    ['error', 'The callback failed.'],
-    ['absence', 'but rank 1 to the end of its program'],
-  ])('ends the job on the %s of one rank, and says why', async (fault, message) => {
-    const { code, stderr } = await launch([fault, fault], { script: faults, through: mpirun('MPICH') }).done;
+  it('ends the job on an error of one rank, and shows it', async () => {
+    const { code, stderr } = await launch('failed error', under('MPICH')).done;
     expect(code).not.toBe(0);
-    expect(stderr).toContain(message);
+    expect(stderr).toContain('The callback failed.');
   });
 
   it('runs the same command, speaks once, saves on Ctrl-C, and resumes without mpirun', async () => {

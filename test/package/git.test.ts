@@ -11,7 +11,8 @@ const wanted = process.env.CI || process.env.LONGSPAN_TEST_GIT;
 if (!wanted) process.stderr.write('Skipping "an install from git": it compiles everything; set LONGSPAN_TEST_GIT=1.\n');
 
 describe.runIf(wanted)('an install from git', () => {
-  const installed = () => once('git', (folder) => install(folder, [`git+${pathToFileURL(root)}`]));
+  const env = { CXXFLAGS: '-O1' }; // quicker to compile, and speed is not what is tested
+  const installed = () => once('git', (folder) => install(folder, [`git+${pathToFileURL(root)}`], env));
   itRunsOnNative(installed);
 
   // It is here because this install holds compiled objects, which leaves only the link to be done.
@@ -34,7 +35,7 @@ describe.runIf(wanted)('an install from git', () => {
         stderr: expect.stringMatching(/does not load on this system.*npm rebuild longspan/),
       });
 
-      const { stdout, stderr } = await run(folder, 'npm', ['rebuild', 'longspan', '--foreground-scripts']);
+      const { stdout, stderr } = await run(folder, 'npm', ['rebuild', 'longspan', '--foreground-scripts'], env);
       expect(stdout + stderr).toContain('so it is being compiled');
       expect((await choose()).stdout).toBe('native\n');
     },

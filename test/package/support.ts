@@ -37,8 +37,8 @@ const programs = {
 };
 
 /** Adds the tests. `installed` resolves to the folder. */
-export function itRunsOnNative(installed) {
-  for (const major of [20, 24]) {
+export function itRunsOnNative(installed, majors = [20, 24]) {
+  for (const major of majors) {
     const start = async () => {
       const [folder, env] = [await installed(), await onNode(major)];
       writeRatings(folder);

@@ -22,7 +22,8 @@ describe('the tarball, installed with --ignore-scripts', () => {
 
 describe('the tarball, installed with its scripts on Node 24', () => {
   const installed = () => once('scripted', async (folder) => install(folder, [await tarball()], await onNode(24)));
-  itRunsOnNative(installed);
+  // The scripts change no file, so the suite above covers Node 20.
+  itRunsOnNative(installed, [24]);
 
   it(
     'compiles nothing',
@@ -33,7 +34,7 @@ describe('the tarball, installed with its scripts on Node 24', () => {
 
 describe('types', () => {
   // Each expected error shows that a type has not silently become `any`.
-  const program = `${readmeExample.replace(/^(import .*\n)(.*)/s, '$1export async function main() {\n$2')}
+  const program = `${readmeExample.replace(/^import .*\n/, '$&export async function main() {\n')}
     // @ts-expect-error
     new SASRec({ items: data.items, attention: 'no such type' });
     // @ts-expect-error
