@@ -9,7 +9,7 @@ import { checkTensors, own } from '../api/support';
 import { createModel, tokens, vocabularySize } from '../inference/support';
 import { describeBackends, describeNative } from '../support/backends';
 import { expectClose } from '../support/reference';
-import { idsOf, plainPass, sum } from './ltri-batch-max-support';
+import { idsOf, plainPass, sum, withReadable } from './ltri-batch-max-support';
 
 const context = { type: 'batch-max', budget: 8, chunkSize: 3 };
 
@@ -50,7 +50,7 @@ const replay = (model, text, sequence, log) =>
 async function expectReplay(model, options, texts, decoded) {
   const read = await readAll(model, options, texts, decoded);
   for (const [i, text] of texts.entries()) {
-    const { logits } = replay(model, text, i, read.log);
+    const { logits } = await withReadable(model, (copy) => replay(copy, text, i, read.log));
     expectClose(read.logits[i], logits.slice(-decoded - 1).flat(), 2e-4);
   }
   return read;

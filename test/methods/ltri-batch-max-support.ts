@@ -1,5 +1,6 @@
 import * as tf from '@tensorflow/tfjs';
 import { logitsOf } from '../../src/models/language';
+import { createModel } from '../inference/support';
 
 /** A rotary query-key product at a distance, in float64. */
 function scoreAt(q, k, distance, frequencies) {
@@ -44,6 +45,17 @@ export function plainPass(model, ids, distanceOf = ({ query, key }) => query - k
     logitsOf(model.network.predict(body.forward([ids], { hooks: { attend } }).hidden)).arraySync(),
   );
   return { logits, scores, weights };
+}
+
+/** Lends a copy of a `createModel` model on a backend that `plainPass` can read synchronously, as webgpu is not. */
+export async function withReadable(model, use) {
+  if (tf.getBackend() !== 'webgpu') return use(model);
+  await tf.setBackend('cpu');
+  try {
+    return use(createModel(model.config));
+  } finally {
+    await tf.setBackend('webgpu');
+  }
 }
 
 export const sum = (values) => values.reduce((a, b) => a + b, 0);

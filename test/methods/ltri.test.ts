@@ -13,7 +13,7 @@ import { describeBackends } from '../support/backends';
 import { describeWithData } from '../support/data';
 import { expectClose } from '../support/reference';
 import { runCommand } from './ilre-youra-support';
-import { idsOf, plainPass, sum } from './ltri-batch-max-support';
+import { idsOf, plainPass, sum, withReadable } from './ltri-batch-max-support';
 
 const small = { sinks: 2, window: 6, blockSize: 4, topBlocks: 2, chunkSize: 5, queryLength: 1 };
 const context = { type: 'ltri', ...small };
@@ -42,7 +42,7 @@ const clamped = ({ query, key }) => Math.min(query - key, small.window);
 async function expectPlain(modelOptions, options, distanceOf, length = 30, decoded = 6) {
   const [model, ids] = [createModel(modelOptions), text(length)];
   const { logits, sequence } = await readAll(model, { topBlocks: 99, persistent: false, ...options }, ids, decoded);
-  const expected = plainPass(model, ids, distanceOf).logits.slice(-decoded - 1);
+  const expected = await withReadable(model, (copy) => plainPass(copy, ids, distanceOf).logits.slice(-decoded - 1));
   expectClose(logits, expected.flat(), 2e-4);
   return sequence;
 }
