@@ -6,6 +6,7 @@
 //   --only NAME   build that set
 //   --optional    never fail, and do nothing if the package carries a prebuilt addon that loads (the install step)
 //   --prebuild TO also link what is built for other machines, into TO/PLATFORM/ (the pack step)
+//   --cross ARCH  with --only or --all, build for another CPU family, whose compiler CXX names
 //   --sanitize    build with AddressSanitizer and UBSan, into build/sanitized/
 import { execFile, spawnSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
@@ -26,21 +27,24 @@ import { fileURLToPath } from 'node:url';
 import { parseArgs, promisify } from 'node:util';
 
 const [on, text] = [{ type: 'boolean' }, { type: 'string' }];
-const { values: flags } = parseArgs({ options: { all: on, only: text, optional: on, prebuild: text, sanitize: on } });
+const { values: flags } = parseArgs({
+  options: { all: on, cross: text, only: text, optional: on, prebuild: text, sanitize: on },
+});
 const require = createRequire(import.meta.url);
 const root = join(dirname(fileURLToPath(import.meta.url)), '..');
 const sources = join(root, 'native');
-const platform = `${process.platform}-${process.arch}`;
+const arch = flags.cross ?? process.arch;
+const platform = `${process.platform}-${arch}`;
 const compiler = process.env.CXX || 'c++';
 const extraFlags = process.env.CXXFLAGS?.split(/\s+/).filter(Boolean) ?? [];
 
 const instructionSets = {
   portable: [],
-  ...(process.arch === 'x64' && {
+  ...(arch === 'x64' && {
     avx2: ['-DLONGSPAN_AVX2', '-mavx2', '-mfma'],
     avx512: ['-DLONGSPAN_AVX512', '-mavx512f', '-mfma'],
   }),
-  ...(process.arch === 'arm64' && { neon: ['-DLONGSPAN_NEON'] }),
+  ...(arch === 'arm64' && { neon: ['-DLONGSPAN_NEON'] }),
 };
 const sanitizers = [
   '-O1',
@@ -99,7 +103,7 @@ async function detect() {
   mkdirSync(dirname(output), { recursive: true });
   const args = [...compileFlags, '-shared', ...linkFlags, ...extraFlags, ...includeFlags(), join(sources, source)];
   await make(output, args, [textWithHeaders(source)]);
-  return require(output).sets.split(' ');
+  return flags.cross ? [] : require(output).sets.split(' ');
 }
 
 /** Returns the path of the addon. */
