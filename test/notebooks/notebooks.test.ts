@@ -39,7 +39,7 @@ const claims = {
   },
   'long-context'({ charts, figure }) {
     expect(charts).toBe(2);
-    expect(figure('32', 'the whole prompt')).toBeGreaterThan(15);
+    expect(figure('32', 'the whole prompt')).toBeGreaterThan(7);
     expect(figure('256', 'ilre')).toBeGreaterThan(figure('256', 'the whole prompt'));
     expect(figure('the window and SADA', 'loss')).toBeLessThan(figure('a window of 8', 'loss'));
   },

@@ -64,12 +64,13 @@ export async function costCharts(comparison: Comparison): Promise<Markup> {
   const y = ({ test }: MethodResult) => test.ndcg.mean;
   const against = (caption: string, label: string, x: (result: Trained) => number) =>
     chart(caption, (Plot) => ({
+      marginRight: 72,
       x: { label, zero: true, nice: true, ticks: 5, insetRight: 8 },
       y: { label: `Test NDCG@${comparison.k}`, nice: true, insetTop: 10, ticks: 5, grid: true },
       color: { type: 'identity' },
       marks: [
         Plot.ruleY(baselines, { y, stroke: baselineColour, strokeDasharray: '4 3' }),
-        Plot.text(baselines, { y, text: 'name', frameAnchor: 'left', dx: 4, dy: -8, fillOpacity: 0.72 }),
+        Plot.text(baselines, { y, text: 'name', frameAnchor: 'right', textAnchor: 'start', dx: 5, fillOpacity: 0.72 }),
         Plot.ruleX(trained, {
           x,
           y1: ({ test }: Trained) => test.ndcg.low,
