@@ -1,17 +1,28 @@
 /**
- * Trains a small rotary model to answer bAbI's "Where is …?" from 256 tokens of facts and book sentences. The loss is
- * on the answers alone. It learns on bare facts first, where that is cheap.
+ * Trains a small rotary model to answer bAbI's "Where is …?" from 256 tokens of facts and book sentences. It learns on
+ * bare facts first, where that is cheap. It is not trained to predict the book.
+ *
+ * On answers alone, a short run learns only to name a recent place. So the first layer sees about one fact at a time,
+ * and on bare facts its own output is also trained to name the person at the end of each fact and question.
  *
  *   LONGSPAN_DATA=data npx tsx experiments/youra-host.ts FOLDER
  */
-import { CausalLM, type TokenExample, Tokenizer, useBackend } from '../src';
-import { Random } from '../src/data/random';
+import * as tf from '@tensorflow/tfjs';
+import { CausalLM, Tokenizer, useBackend } from '../src';
+import { parseOptions } from '../src/data/options';
+import type { Random } from '../src/data/random';
+import type { Objective } from '../src/training/objective';
+import { type Example, predictionLoss, statesWithTargets } from '../src/training/objectives/tokens';
+import { fitEntries } from '../src/training/options';
+import { train } from '../src/training/trainer';
 import { bookSentences, stories } from './youra-prompts';
 
 const stages = [
-  { length: 48, bookShare: 0, batchSize: 32, steps: 1200, learningRate: 0.003, decayTo: 0.5 },
-  { length: 256, bookShare: 0.3, batchSize: 8, steps: 900, learningRate: 0.002, decayTo: 0.05 },
+  { length: 44, bookShare: 0, examples: 16, steps: 1600, learningRate: 0.003, decayTo: 0.5 },
+  { length: 256, bookShare: 0.3, examples: 8, steps: 500, learningRate: 0.002, decayTo: 0.05 },
 ];
+/** What an example keeps free for its last fact and questions. */
+const reserved = 24;
 
 async function main(folder?: string): Promise<void> {
   if (!folder) throw new Error('Name a folder for the model: npx tsx experiments/youra-host.ts FOLDER');
@@ -21,45 +32,77 @@ async function main(folder?: string): Promise<void> {
   const tokenizer = Tokenizer.train([...book, ...task].join(' '), { vocabularySize: 1024, special: 'causal' });
   const encode = (text: string) => tokenizer.encode(` ${text}`, { special: false });
   const filler = book.map(encode).filter(({ length }) => length <= 96);
-  const facts = [...new Set(training.flatMap((story) => story.facts))].map((fact) => {
-    const words = fact.slice(0, -1).split(' ');
-    return { ids: encode(fact), question: `Where is ${words[0]}?`, answer: encode(words[words.length - 1]) };
-  });
+  // The task's words are frequent enough to be one token each.
+  const facts = [...new Set(training.flatMap((story) => story.facts))].map((fact) => ({
+    ids: encode(fact),
+    question: `Where is ${fact.split(' ')[0]}?`,
+  }));
 
-  const random = new Random(1);
-  /** Facts in random order. A person is asked for at most once after each move, so no answer gives away another. */
-  function example(length: number, bookShare: number): TokenExample {
-    const [tokens, scored]: number[][] = [[], []];
-    const add = (ids: number[], mark = 0) => {
-      tokens.push(...ids);
-      scored.push(...ids.map(() => mark));
+  /** Facts in random order. A person is asked for at most once after each move. */
+  function example(length: number, bookShare: number, random: Random): Example & { people: Int32Array } {
+    const [input, targets, people]: number[][] = [[], [], []];
+    const add = (ids: number[], at = -1, person = -1, answer = -1) => {
+      input.push(...ids);
+      people.push(...ids.map((_, i) => (i === at ? person : -1)));
+      targets.push(...ids.map((_, i) => (i === at ? answer : -1)));
     };
-    const unasked = new Map<string, number[]>();
+    const unasked = new Map<string, number>();
     const ask = () => {
-      const [question, answer] = [...unasked][random.below(unasked.size)];
+      const [question, place] = [...unasked][random.below(unasked.size)];
+      const ids = encode(question);
       unasked.delete(question);
-      add(encode(question));
-      add(answer, 1);
+      add(ids, ids.length - 1, ids[ids.length - 2], place);
     };
-    while (tokens.length < length - 24 || unasked.size === 0) {
+    while (input.length < length - reserved || unasked.size === 0) {
       const sentence = filler[random.below(filler.length)];
-      const fact = facts[random.below(facts.length)];
-      if (random.uniform() < bookShare && tokens.length + sentence.length < length - 24) add(sentence);
-      else if (unasked.size > 1 && random.uniform() < 0.2) ask();
+      const { ids, question } = facts[random.below(facts.length)];
+      if (random.uniform() < bookShare && input.length + sentence.length < length - reserved) add(sentence);
+      else if (unasked.size > 1 && random.uniform() < 0.25) ask();
       else {
-        add(fact.ids);
-        unasked.set(fact.question, fact.answer);
+        add(ids, ids.length - 2, ids[0]);
+        unasked.set(question, ids[ids.length - 2]);
       }
     }
-    while (unasked.size > 0 && tokens.length + 6 <= length) ask();
-    return { tokens: Int32Array.from(tokens), scored: Uint8Array.from(scored) };
+    while (unasked.size > 0) ask();
+    return { input: Int32Array.from(input), targets: Int32Array.from(targets), people: Int32Array.from(people) };
   }
 
-  const model = new CausalLM({ tokenizer, dim: 64, layers: 2, heads: 4, ffnDim: 128, maxLength: 256, seed: 1 });
-  for (const { length, bookShare, steps, ...recipe } of stages) {
-    const draw = (count: number) => Array.from({ length: count }, () => example(length, bookShare));
-    await model.fit(draw(steps * recipe.batchSize), { ...recipe, epochs: 1, warmupSteps: 30, weightDecay: 0.01 });
-    console.log(`length ${length}: ${(await model.evaluate(draw(100))).accuracy.toFixed(3)} of new answers`);
+  const attention = [{ type: 'dense', window: 6 }, { type: 'dense' }] as const;
+  const model = new CausalLM({
+    tokenizer,
+    attention,
+    dim: 64,
+    layers: 2,
+    heads: 4,
+    ffnDim: 128,
+    maxLength: 256,
+    scaleEmbeddings: true,
+    seed: 1,
+  });
+  const { network } = model;
+  for (const { length, bookShare, examples, steps, ...recipe } of stages) {
+    const objective: Objective = {
+      size: steps,
+      fingerprint: `facts in ${length}`,
+      loss(_, random) {
+        const batch = Array.from({ length: examples }, () => example(length, bookShare, random));
+        const { states, targets } = statesWithTargets(network.body, batch, {});
+        const answers = predictionLoss(network.predict(states), targets, []);
+        if (bookShare > 0) return answers;
+        const named = batch.map(({ input, people }) => ({ input, targets: people }));
+        const first = statesWithTargets(network.body, named, { layers: 1 });
+        // The factor stands in for the final norm, which a pass that stops early lacks.
+        const names = predictionLoss(network.predict(tf.mul(first.states, 5)), first.targets, []);
+        return { sum: tf.add(answers.sum, names.sum), count: answers.count };
+      },
+    };
+    const settings = { ...recipe, epochs: 1, batchSize: 1, warmupSteps: 30, schedule: 'cosine', beta2: 0.99, seed: 1 };
+    await train(model, objective, parseOptions('stage', fitEntries, settings));
+    const checks = stories('calibration').slice(0, 100);
+    const prompts = checks.map((story) => ` ${[...story.facts, story.question].join(' ')}`);
+    const replies = await model.generateBatch(prompts, { maxTokens: 1 });
+    const right = replies.filter(({ text }, i) => text.trim() === checks[i].answer);
+    console.log(`length ${length}: ${right.length} of ${checks.length} stories from the training file`);
   }
   await model.save(folder);
 }

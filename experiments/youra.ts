@@ -73,6 +73,7 @@ const rows: Record<string, Row> = {
   bm25: ranking(bm25),
   paper: through({ type: 'youra' }),
   official: through({ type: 'youra', preset: 'official', template }),
+  'official-mean': through({ type: 'youra', preset: 'official', template, aggregate: 'mean' }),
   'ratio-template': through({ type: 'youra', baseline: 'template', template }),
   'difference-context': through({ type: 'youra', reaction: 'difference' }),
 };
