@@ -4,6 +4,7 @@ export type { AnsweredPrompt } from './api/answered';
 export { type AttentionPattern, attentionPattern } from './api/attention-pattern';
 export { type BatchMaxPlan, planBatchMax } from './api/batch-max-plan';
 export { BERT, type BERTOptions, type MaskCandidate, type MaskedData, type MaskedFitOptions } from './api/bert';
+export { BERT4Rec, type BERT4RecFitOptions } from './api/bert4rec';
 export {
   CausalLM,
   type CausalLMOptions,
@@ -33,20 +34,15 @@ export { calibrateLayer, type LayerCalibration, type LayerCalibrationOptions } f
 export { lisaPreset } from './api/lisa-preset';
 export { LISARecommender } from './api/lisa-recommender';
 export { calibrateLtri, type LtriCalibration } from './api/ltri-calibration';
-export { type Passage, type RetrievalConfig, retrievePassages } from './api/passages';
 export type { MixedInput, Segment } from './api/mixed-input';
 export { type PatternSearch, type PatternSearchOptions, searchPatterns } from './api/mminference-search';
+export { type Passage, type RetrievalConfig, retrievePassages } from './api/passages';
 export { Popularity } from './api/popularity';
 export type { EvaluateOptions, ItemId, Recommendation, RecommendOptions, SimilarOptions } from './api/ranker';
-export {
-  BERT4Rec,
-  type BERT4RecFitOptions,
-  type RecommenderFitOptions,
-  type RecommenderOptions,
-  SASRec,
-} from './api/recommender';
+export type { RecommenderFitOptions, RecommenderOptions } from './api/recommender';
 export { SADA, type SADAGenerateOptions, type SADAMemory } from './api/sada';
 export type { SADAExample, SADAFitOptions, SADAMetrics } from './api/sada-data';
+export { SASRec, type SASRecOptions } from './api/sasrec';
 export type { TextInput } from './api/text-model';
 export { type BandCalibration, calibrateBand } from './api/token-timing-calibration';
 export { type BootstrapOptions, type BootstrapStage, bootstrapTrees } from './api/tree-bootstrap';

@@ -10,11 +10,13 @@ import { type AttentionChoice, transformerEntries } from '../models/config';
 import { importHuggingFace } from '../models/huggingface/import';
 import { type Description, holdsAdapters, isCheckpointConfig, openCheckpoint } from '../training/checkpoint';
 import { BERT } from './bert';
+import { BERT4Rec } from './bert4rec';
 import { CausalLM } from './causal-lm';
 import { BERTClassifier } from './classifier';
 import { EncoderDecoder } from './encoder-decoder';
 import { type Weights, weightsFromHost } from './model';
-import { BERT4Rec, Recommender, SASRec } from './recommender';
+import { Recommender } from './recommender';
+import { SASRec } from './sasrec';
 
 interface Models {
   SASRec: SASRec;

@@ -54,13 +54,6 @@ export interface RecommenderFitOptions extends FitOptions {
   includeSeen?: boolean;
 }
 
-export interface BERT4RecFitOptions extends RecommenderFitOptions {
-  /** The share of items that are masked. Default 0.3. */
-  maskRate?: number;
-  /** The share of sequences whose last item is masked as well, as it is when recommending. Default 0.5. */
-  lastItemRate?: number;
-}
-
 /** From about here on, updating every embedding costs as much as the rest of a step. */
 const manyItems = 50_000;
 
@@ -99,11 +92,11 @@ export abstract class Recommender<Options extends RecommenderFitOptions = Recomm
 
   /** @internal */
   protected constructor(
-    private readonly family: Family<typeof modelEntries> & { fit: FitOptions },
+    private readonly family: Omit<Family<typeof modelEntries>, 'entries'> & { fit: RecommenderFitOptions },
     options: RecommenderOptions,
     weights?: Weights,
   ) {
-    const { config, own } = resolveConfig(family, options);
+    const { config, own } = resolveConfig({ ...family, entries: modelEntries }, options);
     super(config, weights);
     this.items = own.items instanceof Catalogue ? own.items : new Catalogue(own.items);
     if (this.items.size < 2)
@@ -119,7 +112,9 @@ export abstract class Recommender<Options extends RecommenderFitOptions = Recomm
 
   /** Trains on the training part of the split, and by default ends with the weights that validated best. */
   fit(data: Interactions, options?: Options): Promise<FitReport> {
-    const { causal, fit: defaults } = this.family;
+    const { causal, fit } = this.family;
+    // A default number of negatives goes with the default loss.
+    const defaults = (options?.loss ?? fit.loss) === fit.loss ? fit : { ...fit, negatives: undefined };
     const entries = { ...recommenderFitEntries, ...(!causal && maskingEntries) } as typeof recommenderFitEntries;
     return this.runFit({ entries, defaults, nextToken: causal }, options ?? {}, (settings) => {
       if (settings.loss === 'cross-entropy' && settings.negatives !== undefined) {
@@ -265,47 +260,5 @@ export abstract class Recommender<Options extends RecommenderFitOptions = Recomm
       (this.network.body.blocks[0].attention.tokenTable && 'this attention quantises every item at every step');
     if (sparseUpdates && obstacle) throw new Error(`${this.kind}.fit: "sparseUpdates" cannot work: ${obstacle}.`);
     return sparseUpdates ?? (!obstacle && this.items.size >= manyItems);
-  }
-}
-
-const sasrec = {
-  name: 'SASRec',
-  causal: true,
-  defaults: { dim: 64, layers: 2, heads: 1, maxLength: 200, dropout: 0.2, activation: 'relu', scaleEmbeddings: true },
-  ffnFactor: 1,
-  entries: modelEntries,
-  fit: { epochs: 200, patience: 10, batchSize: 128, learningRate: 0.003, beta2: 0.98 },
-} as const;
-
-/** Self-attentive sequential recommendation (Kang and McAuley, 2018): a causal model of the next item. */
-export class SASRec extends Recommender {
-  readonly kind = 'SASRec';
-
-  constructor(options: RecommenderOptions);
-  /** @internal */
-  constructor(options: RecommenderOptions, weights?: Weights);
-  constructor(options: RecommenderOptions, weights?: Weights) {
-    super(sasrec, options, weights);
-  }
-}
-
-const bert4rec = {
-  name: 'BERT4Rec',
-  causal: false,
-  defaults: { dim: 64, layers: 2, heads: 2, maxLength: 200, dropout: 0.1, embeddingNorm: true, positions: 'rotary' },
-  ffnFactor: 4,
-  entries: modelEntries,
-  fit: { epochs: 400, patience: 20, batchSize: 128, learningRate: 0.003, beta2: 0.98 },
-} as const;
-
-/** BERT4Rec (Sun et al., 2019): a bidirectional model trained to fill in masked items. */
-export class BERT4Rec extends Recommender<BERT4RecFitOptions> {
-  readonly kind = 'BERT4Rec';
-
-  constructor(options: RecommenderOptions);
-  /** @internal */
-  constructor(options: RecommenderOptions, weights?: Weights);
-  constructor(options: RecommenderOptions, weights?: Weights) {
-    super(bert4rec, options, weights);
   }
 }

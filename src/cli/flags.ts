@@ -32,6 +32,7 @@ export interface RankingFlags {
 
 export interface TrainFlags extends RunningFlags, DataFlags, RankingFlags {
   model?: string;
+  preset?: string;
   from?: string;
   out?: string;
   resume?: boolean | string;
@@ -179,6 +180,7 @@ const training = () => [
 
 export const recTraining = () => [
   new Option('--model <name>', 'sasrec (default), bert4rec, or a folder as for --from'),
+  new Option('--preset <name>', 'accurate: other defaults for sasrec, slower to train'),
   new Option('--loss <name>', 'cross-entropy (default), sampled-softmax, gbce or binary'),
   ...training(),
   ...logReading(),
@@ -197,7 +199,7 @@ export function comparing(): Option[] {
       toList(text).map(toNumber),
     ),
   ];
-  const replaced = ['from', ...own.map((option) => option.name())];
+  const replaced = ['from', 'preset', ...own.map((option) => option.name())];
   return [...own, ...recTraining().filter((option) => !replaced.includes(option.name()))];
 }
 

@@ -40,7 +40,11 @@ export class Planner {
     const fitKeys = [...Object.keys({ ...limitEntries, ...recipeEntries }), ...task.fitKeys];
     this.task = task;
     this.settings = new Settings(flags, [...modelKeys, ...fitKeys]);
-    this.modelOptions = this.settings.take(modelKeys.filter((key) => key !== 'seed'));
+    // `--set preset` belongs to the attention type.
+    this.modelOptions = {
+      ...this.settings.take(modelKeys.filter((key) => key !== 'seed')),
+      ...pick(flags, ['preset']),
+    };
     this.fit = this.settings.take(fitKeys);
     this.kind = task.kinds.find((kind) => kind.toLowerCase() === flags.model?.toLowerCase());
     const folder = this.kind ? undefined : flags.model;

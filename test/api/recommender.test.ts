@@ -18,6 +18,29 @@ checkTensors();
 const tiny = { dim: 16, layers: 1, maxLength: 12, dropout: 0.1 };
 const ids = (list) => list.map(({ id }) => id);
 
+describe("SASRec's preset", () => {
+  const data = syntheticInteractions({ users: 40, items: 30 });
+  const create = (options) => own(new SASRec({ items: data.items, preset: 'accurate', dim: 12, ...options }));
+  const lossOf = async (model, options) => (await model.fit(data, { maxSteps: 2, ...options })).epochs[0].loss;
+
+  it('gives defaults to the model and to fit, also after loading and swapping attention', async () => {
+    const [model, folder] = [create({ maxLength: 8 }), temporaryFolder()];
+    expect(model.config).toMatchObject({ dim: 12, heads: 3, ffnDim: 24, positions: 'rotary', maxLength: 8 });
+    await model.save(folder);
+    const plain = own(new SASRec({ items: data.items, ...model.config }));
+    const others = [own(await loadModel(folder)), own(model.withAttention('dense'))];
+    const loss = await lossOf(model);
+    for (const other of others) expect(await lossOf(other)).toBe(loss);
+    expect(await lossOf(plain)).not.toBe(loss);
+  });
+
+  it('gives way to another loss, and is checked', async () => {
+    expect(await lossOf(create(), { loss: 'cross-entropy' })).toBeGreaterThan(0);
+    expect(() => create({ preset: 'best' })).toThrow(/"preset".*accurate/);
+    expect(() => new BERT4Rec({ items: data.items, preset: 'accurate' })).toThrow(/unknown option "preset"/);
+  });
+});
+
 describe('on the synthetic log', () => {
   const data = syntheticInteractions({ users: 200, items: 60 });
 

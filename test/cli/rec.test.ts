@@ -21,6 +21,14 @@ it('inspects a log before any filter', async () => {
 });
 
 describe('train rec', () => {
+  it("takes SASRec's preset apart from the attention type's", async () => {
+    const flags = '--preset accurate --dim 6 --attention lisa --set preset=paper --set codewords=4 --max-steps 1';
+    await succeed(`train rec log.csv ${columns} ${flags} --out preset`);
+    const { options } = config('preset');
+    expect(options).toMatchObject({ preset: 'accurate', heads: 3 });
+    expect(options.attention[0].preset).toBe('paper');
+  });
+
   it('reports the model and popularity under one protocol', () => {
     expect(trained).toMatchObject({ backend: expect.any(String), seed: 3 });
     expect(trained.epochs[0]).toMatchObject({ loss: expect.any(Number), seconds: expect.any(Number) });

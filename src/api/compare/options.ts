@@ -11,8 +11,9 @@ import {
 } from '../../layers/attention/registry';
 import { type TransformerOptions, transformerEntries, withDefaults } from '../../models/config';
 import { callEntries, recipeEntries } from '../../training/options';
+import type { BERT4RecFitOptions } from '../bert4rec';
 import { splitOption } from '../ranker';
-import { type BERT4RecFitOptions, maskingEntries, recommenderFitEntries } from '../recommender';
+import { maskingEntries, recommenderFitEntries } from '../recommender';
 
 type Withheld = keyof typeof callEntries | 'patience' | 'keepBest' | 'saveEvery' | 'seed' | 'split' | 'includeSeen';
 
