@@ -30,7 +30,7 @@ export class DecodingCache implements Cache {
 
   appendWith(layer: number, { packing, length }: Layout, write: (keys: Keys, at: number) => tf.Tensor4D[]): void {
     const slots = this.slots.get(layer);
-    if (slots && packing) slots.appendWith(length, packing.positions, (at) => write(slots.view(), at));
+    if (slots && packing) slots.appendWith(length, packing.positions, (at) => write(slots.view(slots.positions), at));
   }
 
   state<State extends LayerState>(layer: number, create: () => State): State {

@@ -35,10 +35,13 @@ export class Slots implements LayerState {
     return this.batch * this.heads * this.capacity * slotBytes(this.dims);
   }
 
-  /** Everything held. The tensors are borrowed, and valid until the next change. */
-  view(): Keys {
+  /**
+   * Everything held. The keys and values are borrowed, and valid until the next change.
+   * @param positions A caller that is done before then may pass `this.positions`, and save a copy.
+   */
+  view(positions = this.positions.slice()): Keys {
     const [k, v] = this.stores;
-    return { k, v, positions: tf.tensor3d(this.positions.slice(), [this.batch, this.heads, this.capacity], 'int32') };
+    return { k, v, positions: tf.tensor3d(positions, [this.batch, this.heads, this.capacity], 'int32') };
   }
 
   /** Makes room for `capacity` slots in a row, so that appending up to there copies nothing. */

@@ -3,7 +3,7 @@
  * give the same result, but for a few tokens their JavaScript takes a third of the time.
  */
 import * as tf from '@tensorflow/tfjs';
-import { type BlockWeights, FusedBlock } from '../kernels/definitions/fused-block';
+import { type BlockWeights, FusedBlock, type FusedBlockInputs } from '../kernels/definitions/fused-block';
 import { attrsOf } from '../ops/attention';
 import { DenseAttention } from './attention/dense';
 import type { Block } from './block';
@@ -12,21 +12,25 @@ import type { Pass } from './pass';
 /** With more rows than this, the calls are a small share of the time. */
 const mostRows = 64;
 
-const weightsByBlock = new WeakMap<Block, BlockWeights>();
+/** Each block's inputs are kept and refilled: building an object this large costs as much as a matrix product. */
+const inputsByBlock = new WeakMap<Block, FusedBlockInputs>();
 
-function weightsOf(block: Block, { query, key, value, output }: DenseAttention): BlockWeights {
-  let weights = weightsByBlock.get(block);
-  if (!weights) {
-    const { attentionNorm, ffnNorm, ffn } = block;
-    const parts = { attentionNorm, query, key, value, output, ffnNorm, gate: ffn.gate, up: ffn.up, down: ffn.down };
-    const entries = Object.entries(parts).flatMap(([name, part]) => [
-      [name, part?.weight],
-      [`${name}Bias`, part?.bias],
-    ]);
-    weights = Object.fromEntries(entries.filter(([, tensor]) => tensor)) as BlockWeights;
-    weightsByBlock.set(block, weights);
-  }
-  return weights;
+function inputsOf(
+  block: Block,
+  { query, key, value, output }: DenseAttention,
+  step: Omit<FusedBlockInputs, keyof BlockWeights>,
+): FusedBlockInputs {
+  const known = inputsByBlock.get(block);
+  if (known) return Object.assign(known, step);
+  const { attentionNorm, ffnNorm, ffn } = block;
+  const parts = { attentionNorm, query, key, value, output, ffnNorm, gate: ffn.gate, up: ffn.up, down: ffn.down };
+  const weights = Object.entries(parts).flatMap(([name, part]) => [
+    [name, part?.weight],
+    [`${name}Bias`, part?.bias],
+  ]);
+  const inputs = Object.fromEntries([...weights, ...Object.entries(step)].filter(([, tensor]) => tensor));
+  inputsByBlock.set(block, inputs);
+  return inputs;
 }
 
 /** Whether nothing in this pass needs to see or change the inside of a block. */
@@ -45,17 +49,11 @@ export function fusedStep(block: Block, x: tf.Tensor2D, pass: Pass): tf.Tensor2D
   const reach = Math.min(attention.window ?? Infinity, pass.window ?? Infinity);
   let y: tf.Tensor2D | undefined;
   cache.appendWith?.(layer, layout, ({ k, v, positions }, at) => {
-    const angles = frequencies && layout.angles(frequencies);
-    const [out, ...stores] = FusedBlock.run(
-      { ...weightsOf(block, attention), ...angles, x, k, v, queryPositions: layout.positions, keyPositions: positions },
-      {
-        ...attrsOf(headDim, { causal, window: reach }),
-        epsilon: config.normEpsilon,
-        center: config.norm === 'layer',
-        activation: block.ffn.activation,
-        at,
-      },
-    );
+    const { cos, sin } = (frequencies && layout.angles(frequencies)) ?? {};
+    const step = { x, k, v, queryPositions: layout.positions, keyPositions: positions, cos, sin };
+    const own = { epsilon: config.normEpsilon, center: config.norm === 'layer', activation: block.ffn.activation, at };
+    const attrs = Object.assign(attrsOf(headDim, { causal, window: reach }), own);
+    const [out, ...stores] = FusedBlock.run(inputsOf(block, attention, step), attrs);
     tf.dispose([k, v]);
     y = out as tf.Tensor2D;
     return stores as tf.Tensor4D[];
