@@ -56,9 +56,8 @@ export const fitKeys = [
   ...without({ ...recipeEntries, ...recommenderFitEntries, ...maskingEntries }, 'seed', 'split', 'includeSeen'),
 ];
 
-const trainedTypes: AttentionName[] = ['dense', 'lisa', 'treeformer', 'zeta', 'reformer'];
-/** Causal MRA runs too, but on short histories it would take longer than all the others together. */
-const encoderTypes: AttentionName[] = ['mra', 'nystrom'];
+const trainedTypes: AttentionName[] = ['dense', 'lisa', 'treeformer', 'zeta', 'reformer', 'mra'];
+const encoderTypes: AttentionName[] = ['nystrom'];
 
 const entries = {
   attention: v.optional(v.pipe(v.array(v.unknown(), 'an array of types'), v.nonEmpty('at least one type'))),

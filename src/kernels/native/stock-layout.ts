@@ -27,6 +27,21 @@ override<One, tf.SliceAttrs>(tf.Slice, ({ x }, attrs, backend, output) => {
   return out;
 });
 
+// This is the gradient of a concatenation. Stock kernels call one another directly, so it would miss the Slice above.
+override<One, tf.SplitVAttrs>(tf.SplitV, ({ x }, attrs, backend, output) => {
+  if (!arePlain(x)) return undefined;
+  const [axis] = tf.util.parseAxisParam(attrs.axis, x.shape);
+  const sizes = tf.backend_util.prepareSplitSize(x, attrs.numOrSizeSplits, axis);
+  if (sizes.some((size) => size < 1)) return undefined;
+  const begin = x.shape.map(() => 0);
+  return sizes.map((size) => {
+    const out = output(x.shape.with(axis, size), x.dtype);
+    copyView(backend, out.shape, viewOf(x, begin), viewOf(out));
+    begin[axis] += size;
+    return out;
+  });
+});
+
 override<Tensor[], tf.ConcatAttrs>(tf.Concat, (parts, attrs, backend, output) => {
   if (!arePlain(...parts) || parts.some(({ dtype }) => dtype !== parts[0].dtype)) return undefined;
   const shapes = parts.map(({ shape }) => shape);
