@@ -1,5 +1,6 @@
+import * as tf from '@tensorflow/tfjs';
 import { CausalLM } from 'longspan';
-import { Laps, randomTokens } from '../measure';
+import { awaitRuns, Laps, median, randomTokens } from '../measure';
 import type { Workload } from '../workload';
 
 const smolLM2 = { layers: 30, dim: 576, heads: 9, keyHeads: 3, ffnDim: 1536, vocabularySize: 49152 };
@@ -23,13 +24,27 @@ export const decode: Workload = (quick) => {
     return { seconds: laps.seconds.slice(warmUp), notes: { Parameters: model.parameterCount } };
   };
   const parameters = () => ({ config: sizes, prompt, warm_up: warmUp, runs });
+  // As many bytes as the weights, read in one call: the floor that memory sets.
+  const matrix = { rows: quick ? 1000 : 233_533, dim: sizes.dim };
+  const read = async () => {
+    const [weights, x] = [matrix.rows, 1].map((rows) => tf.fill([rows, matrix.dim], 0.5));
+    const seconds = await awaitRuns(() => tf.matMul(x, weights, false, true), { warmUp, runs });
+    return { seconds, notes: { 'GB/s': (4 * weights.size) / median(seconds) / 1e9 } };
+  };
   return [
     {
       title: `one greedy token after a prompt of ${prompt}, ${quick ? 'a tiny model' : "SmolLM2-135M's shape"}, random weights`,
-      baselines: ['PyTorch'],
+      baselines: ['PyTorch', 'only reading, longspan', 'only reading, PyTorch'],
       contenders: [
         { name: 'longspan', measure },
         { name: 'PyTorch', script: 'decode', profile: 'decoding', parameters },
+        { name: 'only reading, longspan', measure: read },
+        {
+          name: 'only reading, PyTorch',
+          script: 'bandwidth',
+          profile: 'decoding',
+          parameters: () => ({ ...matrix, warm_up: warmUp, runs }),
+        },
       ],
     },
   ];

@@ -3,6 +3,7 @@ import { attention } from './attention';
 import { attentionMemory } from './attention-memory';
 import { decode } from './decode';
 import { ilre, ilreHost } from './ilre';
+import { lengths } from './lengths';
 import { lisa, lisaLengths, lisaOnline } from './lisa';
 import { lmStep } from './lm-step';
 import { batchMax, ltri } from './ltri-batch-max';
@@ -31,6 +32,7 @@ export const workloads: Record<string, Workload> = {
   ranks,
   attention,
   'attention-memory': attentionMemory,
+  lengths,
   matmul,
   'lm-step': lmStep,
   decode,

@@ -1,4 +1,4 @@
-import { CausalLM, planBatchMax } from 'longspan';
+import { CausalLM, calibrateBatchMax } from 'longspan';
 import { firstToken } from '../first-token';
 import { Laps, median, megabytes, randomTokens } from '../measure';
 import type { NodeContender, Workload } from '../workload';
@@ -26,15 +26,15 @@ export const batchMax: Workload = (quick) => {
   const [promptLength, maxTokens] = quick ? [64, 4] : [448, 64];
   const caps = quick ? [{ budget: 16 }] : [{ budget: 336, chunkSize: 56 }, { budget: 128 }];
 
-  const contender = (name: string, options: Omit<Parameters<typeof planBatchMax>[2], 'memory'>): NodeContender => ({
+  const contender = (name: string, options: Omit<Parameters<typeof calibrateBatchMax>[2], 'maxBytes'>): NodeContender => ({
     name,
     async measure() {
       const model = new CausalLM({ ...sizes, maxLength: promptLength + maxTokens });
       const prompt = randomTokens(promptLength, sizes.vocabularySize);
       const samples = [{ prompt, answer: prompt.subarray(0, maxTokens) }];
-      const roomy = await planBatchMax(model, samples, { mode: 'full', memory: 2 ** 40 });
-      const memory = (2 * roomy.bytes) / roomy.batchSize;
-      const { batchSize, context } = await planBatchMax(model, samples, { ...options, memory });
+      const roomy = await calibrateBatchMax(model, samples, { variant: 'full', maxBytes: 2 ** 40 });
+      const maxBytes = (2 * roomy.bytes) / roomy.batchSize;
+      const { batchSize, context } = await calibrateBatchMax(model, samples, { ...options, maxBytes });
       const prompts = new Array(batchSize).fill(prompt);
       await model.generate(prompt, { context, maxTokens: 2 });
       const laps = new Laps();
@@ -48,7 +48,7 @@ export const batchMax: Workload = (quick) => {
       const notes = {
         'Tokens/s': Math.round(1 / median(seconds)),
         Batch: batchSize,
-        'Allowed, MB': megabytes(memory),
+        'Allowed, MB': megabytes(maxBytes),
         'Peak cache, MB': megabytes(peak),
       };
       return { seconds, notes };
@@ -60,9 +60,9 @@ export const batchMax: Workload = (quick) => {
       baselines: ['full cache', 'decoding-only eviction'],
       contenders: [
         ...caps.map((cap) => contender(`Batch-Max, a cap of ${cap.budget}`, cap)),
-        contender('full cache, read in chunks', { mode: 'chunked' }),
-        contender('full cache', { mode: 'full' }),
-        contender('decoding-only eviction', { mode: 'decode-only' }),
+        contender('full cache, read in chunks', { variant: 'chunked' }),
+        contender('full cache', { variant: 'full' }),
+        contender('decoding-only eviction', { variant: 'decode-only' }),
       ],
     },
   ];

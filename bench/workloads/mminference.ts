@@ -27,23 +27,23 @@ function dials({ length }: Case): Record<string, Dial> {
   const share = (level: number) => Math.ceil((level * length) / 8);
   const lines = { pattern: 'grid', stride: 256 } as const;
   return {
-    'A-shape': (level) => ({ pattern: 'a-shape', sinks: length / 256, local: share(level) }),
+    'A-shape': (level) => ({ pattern: 'a-shape', sinks: length / 256, window: share(level) }),
     'Vertical-Slash': (level) => ({
       sinks: 4,
-      local: length / 256,
+      window: length / 256,
       diagonals: Math.ceil(length / 4096),
       columns: share(level),
     }),
-    'Grid, frames of 256': (level) => ({ ...lines, local: share(level) }),
-    'Grid, frames of 32': (level) => ({ ...lines, stride: 32, local: share(level) }),
+    'Grid, frames of 256': (level) => ({ ...lines, window: share(level) }),
+    'Grid, frames of 32': (level) => ({ ...lines, stride: 32, window: share(level) }),
     'Grid, stride searched from 32 to 64': (level) => ({
       pattern: 'grid',
       minStride: 32,
       maxStride: 64,
-      local: share(level),
+      window: share(level),
     }),
-    'Grid, Q-boundary': (level) => ({ ...lines, boundary: 'q', local: share(level) }),
-    'Grid, 2D-boundary': (level) => ({ ...lines, boundary: '2d', local: share(level) }),
+    'Grid, Q-boundary': (level) => ({ ...lines, boundary: 'q', window: share(level) }),
+    'Grid, 2D-boundary': (level) => ({ ...lines, boundary: '2d', window: share(level) }),
   };
 }
 

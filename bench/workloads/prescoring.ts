@@ -8,15 +8,15 @@ const fused = 'fused dense, without projections';
 const type = 'prescoring';
 
 /** experiments/prescoring.ts measures the quality of the same rows. */
-const sizes = { type, keep: 1024, blockSize: 64, samples: 64, exactLength: 1024 } as const;
-const subset = { type, subsetOnly: true, keep: 256, exactLength: 512 } as const;
+const sizes = { type, topKeys: 1024, blockSize: 64, samples: 64, exactLength: 1024 } as const;
+const subset = { type, subsetOnly: true, topKeys: 256, exactLength: 512 } as const;
 const rows: Record<string, AttentionConfig> = {
-  'subset only, leverage': { ...subset, scorer: 'leverage' },
-  'subset only, norm': { ...subset, scorer: 'norm' },
+  'subset only, leverage': { ...subset, scoring: 'leverage' },
+  'subset only, norm': { ...subset, scoring: 'norm' },
   'subset only, k-means, 4 clusters': { ...subset, clusters: 4 },
-  leverage: { ...sizes, scorer: 'leverage' },
+  leverage: { ...sizes, scoring: 'leverage' },
   'k-means, 4 clusters': { ...sizes, clusters: 4 },
-  'plain HyperAttention': { ...sizes, scorer: 'none' },
+  'plain HyperAttention': { ...sizes, scoring: 'none' },
   defaults: { type },
   "the paper's preset": { type, preset: 'paper' },
 };
