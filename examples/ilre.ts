@@ -1,6 +1,6 @@
 // Trains a model to retrieve a passkey from 48 tokens, then has ILRe find it in 16 times as many.
 //   npx tsx examples/ilre.ts
-import { CausalLM, calibrateLayer, passkeyTask, useBackend } from 'longspan';
+import { CausalLM, calibrateILRe, passkeyTask, useBackend } from 'longspan';
 
 async function main() {
   const backend = await useBackend('auto');
@@ -13,8 +13,8 @@ async function main() {
   // At depth 0 an example is a marker and the key, then filler, then the question and its answer.
   const [{ tokens }] = passkeyTask({ length: 4 * length, keyLength, count: 1, depth: 0, seed: seed + 1 }).examples;
   const needles = [{ fact: tokens.slice(0, 2), question: tokens.slice(-2, -1) }];
-  const { layer, layers } = await calibrateLayer(model, tokens.slice(2, -2), { needles, depths: 10 });
-  console.log('recall by layer', layers);
+  const { layer, trials } = await calibrateILRe(model, tokens.slice(2, -2), { needles, depths: 10 });
+  console.log('recall by layer', trials);
 
   const { examples } = passkeyTask({ length: 16 * length, keyLength, count: 20, seed: seed + 2 });
   const prompts = examples.map((example) => example.tokens.slice(0, -keyLength));

@@ -1,7 +1,14 @@
 // Trains a small dense model to spot an object in a generated video, then reads frames and text with MMInference.
 //   npx tsx examples/mminference.ts
 import * as tf from '@tensorflow/tfjs';
-import { type AttentionChoice, CausalLM, type MixedInput, type Segment, searchPatterns, useBackend } from 'longspan';
+import {
+  type AttentionChoice,
+  CausalLM,
+  calibrateMMInference,
+  type MixedInput,
+  type Segment,
+  useBackend,
+} from 'longspan';
 
 const [frameSize, frames, words, scenery, objects] = [8, 12, 8, 8, 8];
 const [firstScenery, firstObject, question] = [words, words + scenery, words + scenery + objects];
@@ -57,9 +64,9 @@ async function main() {
   const unsearched = model.withAttention(sparse);
   const choices: Record<string, AttentionChoice> = {
     dense: 'dense',
-    'a-shape': { ...sparse, pattern: 'a-shape', sinks: 2, local: 22 },
-    'vertical-slash, Q-boundary': { ...sparse, boundary: 'q', sinks: 1, local: 4, columns: 16, diagonals: 1 },
-    searched: (await searchPatterns(unsearched, sample.prompt, { density: 0.35, frameSize })).attention,
+    'a-shape': { ...sparse, pattern: 'a-shape', sinks: 2, window: 22 },
+    'vertical-slash, Q-boundary': { ...sparse, boundary: 'q', sinks: 1, window: 4, columns: 16, diagonals: 1 },
+    searched: (await calibrateMMInference(unsearched, sample.prompt, { density: 0.35, frameSize })).attention,
   };
   for (const [name, attention] of Object.entries(choices)) {
     const swapped = model.withAttention(attention);

@@ -12,10 +12,10 @@ async function main() {
   console.log('dense', await dense.evaluate(data));
 
   // Histories here are short, so the sizes are made small enough to matter.
-  const sizes = { keep: 4, blockSize: 2, samples: 2, exactLength: 4, clusters: 2 };
-  for (const scorer of ['k-means', 'norm', 'none'] as const) {
-    const model = dense.withAttention({ type: 'prescoring', scorer, ...sizes });
-    console.log(`scorer ${scorer}`, await model.evaluate(data));
+  const sizes = { topKeys: 4, blockSize: 2, samples: 2, exactLength: 4, clusters: 2 };
+  for (const scoring of ['k-means', 'norm', 'none'] as const) {
+    const model = dense.withAttention({ type: 'prescoring', scoring, ...sizes });
+    console.log(`scoring ${scoring}`, await model.evaluate(data));
     model.dispose();
   }
   dense.dispose();

@@ -1,6 +1,13 @@
 // Trains a small dense model on a generated task, then swaps in each sparse prefill method without further training.
 //   npx tsx examples/stem-flash-prefill-anchor.ts
-import { type AttentionChoice, CausalLM, calibrateThreshold, passkeyTask, useBackend } from 'longspan';
+import {
+  type AttentionChoice,
+  CausalLM,
+  calibrateAnchor,
+  calibrateFlashPrefill,
+  passkeyTask,
+  useBackend,
+} from 'longspan';
 
 async function main() {
   const backend = await useBackend('auto');
@@ -16,12 +23,15 @@ async function main() {
   const choices: Record<string, AttentionChoice> = {
     dense: 'dense',
     window: { type: 'stem', baseline: 'window', blockSize: 4, localBlocks: 4 },
-    stem: { type: 'stem', blockSize: 4, budget: 0.15, lookahead: true },
+    stem: { type: 'stem', blockSize: 4, blockShare: 0.15, lookahead: true },
   };
   const prompts = sample.examples.map(({ tokens }) => tokens);
-  for (const type of ['flash-prefill', 'anchor'] as const) {
+  for (const [type, calibrate] of [
+    ['flash-prefill', calibrateFlashPrefill],
+    ['anchor', calibrateAnchor],
+  ] as const) {
     const uncalibrated = model.withAttention({ type, blockSize: 4, lookahead: true });
-    choices[type] = (await calibrateThreshold(uncalibrated, prompts, { density: 0.4 })).attention;
+    choices[type] = (await calibrate(uncalibrated, prompts, { density: 0.4 })).attention;
     uncalibrated.dispose();
   }
 

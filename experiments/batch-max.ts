@@ -6,7 +6,7 @@
  *
  * The memory is what the full cache needs for two prompts. The budget is chosen on samples apart from the test's.
  */
-import { type CausalLM, loadModel, planBatchMax, useBackend } from '../src';
+import { type CausalLM, calibrateBatchMax, loadModel, useBackend } from '../src';
 import { type Answered, answerLoss } from '../src/inference/answer-loss';
 import { contextPolicy } from '../src/inference/contexts';
 import { passkeyHost } from './passkey-host';
@@ -44,20 +44,20 @@ async function main([name, folder]: string[]): Promise<void> {
     throw new Error('Write: npx tsx experiments/batch-max.ts stories|host FOLDER');
   const backend = await useBackend('auto');
   const { model, calibration, test, budgets } = await { stories, host }[name](folder);
-  const roomy = await planBatchMax(model, calibration, { mode: 'full', memory: 2 ** 40 });
-  const memory = (2 * roomy.bytes) / roomy.batchSize;
-  console.log(`backend ${backend}, ${memory} bytes, ${test.length} test prompts of ${test[0].prompt.length} tokens`);
+  const roomy = await calibrateBatchMax(model, calibration, { variant: 'full', maxBytes: 2 ** 40 });
+  const maxBytes = (2 * roomy.bytes) / roomy.batchSize;
+  console.log(`backend ${backend}, ${maxBytes} bytes, ${test.length} test prompts of ${test[0].prompt.length} tokens`);
   console.log('options | batch | peak tokens | peak cache bytes of the batch | loss | exact answers');
   const rows = [
-    { mode: 'full' },
-    { mode: 'decode-only' },
-    { mode: 'chunked' },
+    { variant: 'full' },
+    { variant: 'decode-only' },
+    { variant: 'chunked' },
     {},
     ...budgets.map((budget) => ({ budget })),
     { budget: budgets[0], ranking: 'sum' },
   ] as const;
   for (const row of rows) {
-    const { batchSize, context, trials } = await planBatchMax(model, calibration, { ...row, memory });
+    const { batchSize, context, trials } = await calibrateBatchMax(model, calibration, { ...row, maxBytes });
     if (trials.length > 0) console.log('calibration', JSON.stringify(trials));
     const loss = await answerLoss(model.network, contextPolicy(context), test, batchSize);
     let [exact, tokens, bytes] = [0, 0, 0];

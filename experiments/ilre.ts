@@ -4,7 +4,7 @@
  *
  *   LONGSPAN_DATA=data npx tsx experiments/ilre.ts HOST_FOLDER
  */
-import { calibrateLayer, useBackend } from '../src';
+import { calibrateILRe, useBackend } from '../src';
 import { Random } from '../src/data/random';
 import { Scan } from '../src/inference/ilre/scan';
 import { passkeyHost } from './passkey-host';
@@ -20,7 +20,7 @@ async function main(folder?: string): Promise<void> {
     fact: prompt.slice(keyAt - 1, keyAt + keyLength),
     question: prompt.slice(-1),
   }));
-  const calibration = await calibrateLayer(model, prompts.text(4 * maxLength, random), { needles });
+  const calibration = await calibrateILRe(model, prompts.text(4 * maxLength, random), { needles });
   console.log(`${needles.length} keys at 20 depths of ${4 * maxLength} tokens:`, calibration);
 
   const length = 16 * maxLength;

@@ -1,15 +1,9 @@
 /** The MovieLens-100K protocol that the MRA and Nyströmformer experiments share. */
 import { join } from 'node:path';
 import { type AttentionConfig, BERT4Rec, loadInteractions, SASRec, useBackend } from 'longspan';
+import { chosenRows } from './command';
 
 export type Rows = Record<string, AttentionConfig>;
-
-/** The rows with these names, or all of them if none is given. */
-export function chosenRows(rows: Rows, names: string[]): [string, AttentionConfig][] {
-  const unknown = names.find((name) => !Object.hasOwn(rows, name));
-  if (unknown) throw new Error(`There is no row "${unknown}". Choose from ${Object.keys(rows).join(', ')}.`);
-  return Object.entries(rows).filter(([name]) => names.length === 0 || names.includes(name));
-}
 
 const recipes = {
   sasrec: { Model: SASRec, sizes: {}, epochs: 20 },
@@ -40,11 +34,4 @@ export async function movielens(kind: keyof typeof recipes, rows: Rows, names: s
     }
     model.dispose();
   }
-}
-
-export function run(main: (words: string[]) => Promise<void>): void {
-  main(process.argv.slice(2)).catch((error) => {
-    console.error(error instanceof Error ? error.message : error);
-    process.exitCode = 1;
-  });
 }

@@ -2,7 +2,8 @@
  * MRA on MovieLens-100K: `npx tsx experiments/mra.ts sasrec|bert4rec [ROW...]`, by default all rows.
  * LONGSPAN_DATA must hold ml-100k/u.data. mra-nystrom-error.ts measures the error at long lengths.
  */
-import { movielens, type Rows, run } from './mra-nystrom-movielens';
+import { run } from './command';
+import { movielens, type Rows } from './mra-nystrom-movielens';
 
 // On average a query sees 32 keys exactly.
 const small = { type: 'mra', blockSize: 8, blocksPerRow: 4 } as const;

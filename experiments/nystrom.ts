@@ -3,7 +3,8 @@
  * For `movielens`, LONGSPAN_DATA must hold ml-100k/u.data. mra-nystrom-error.ts measures the error at long lengths.
  */
 import { type AttentionConfig, BERTClassifier, useBackend } from 'longspan';
-import { chosenRows, movielens, type Rows, run } from './mra-nystrom-movielens';
+import { chosenRows, run } from './command';
+import { movielens, type Rows } from './mra-nystrom-movielens';
 
 const nystrom = { type: 'nystrom', landmarks: 16 } as const;
 const rows: Rows = { dense: { type: 'dense' }, nystrom };

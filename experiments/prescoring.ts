@@ -5,9 +5,9 @@
  * by default all. With `--validation`, which is for choosing settings, no test data is read.
  */
 import { join } from 'node:path';
-import { parseArgs } from 'node:util';
 import * as tf from '@tensorflow/tfjs';
 import { loadInteractions, SASRec, useBackend } from '../src';
+import { chosenRows, chosenTask, run } from './command';
 import { type Options, Planted } from './prescoring-planted';
 
 interface Experiment {
@@ -25,18 +25,18 @@ function averaged(draws: number, measure: (seed: number) => Record<string, numbe
 /** Each query sees 64 keys in every row. */
 const planted: Experiment = {
   rows: {
-    leverage: { scorer: 'leverage' },
-    norm: { scorer: 'norm' },
+    leverage: { scoring: 'leverage' },
+    norm: { scoring: 'norm' },
     'share-from-truth': {},
     'nearest-from-truth': { selection: 'nearest' },
     share: {},
     nearest: { selection: 'nearest' },
     sample: { selection: 'sample' },
-    'k-median': { scorer: 'k-median' },
-    minkowski: { scorer: 'minkowski' },
-    gaussian: { scorer: 'gaussian' },
-    random: { scorer: 'random' },
-    plain: { scorer: 'none', blockSize: 32, samples: 32 },
+    'k-median': { scoring: 'k-median' },
+    minkowski: { scoring: 'minkowski' },
+    gaussian: { scoring: 'gaussian' },
+    random: { scoring: 'random' },
+    plain: { scoring: 'none', blockSize: 32, samples: 32 },
   },
   run: (name, options) =>
     averaged(5, (seed) => {
@@ -47,22 +47,22 @@ const planted: Experiment = {
           recall: raw.recall(options, fromTruth),
           normalisedRecall: normalised.recall(options, fromTruth),
         }),
-        ...(!fromTruth && { error: raw.error({ keep: 64, blockSize: 64, ...options }) }),
+        ...(!fromTruth && { error: raw.error({ topKeys: 64, blockSize: 64, ...options }) }),
       };
     }),
 };
 
 /** The rows of bench/workloads/prescoring.ts, at its length and width. */
-const sizes = { keep: 1024, blockSize: 64, samples: 64, exactLength: 1024 };
-const subset = { subsetOnly: true, keep: 256, exactLength: 512 };
+const sizes = { topKeys: 1024, blockSize: 64, samples: 64, exactLength: 1024 };
+const subset = { subsetOnly: true, topKeys: 256, exactLength: 512 };
 const long: Experiment = {
   rows: {
-    'subset-leverage': { ...subset, scorer: 'leverage' },
-    'subset-norm': { ...subset, scorer: 'norm' },
+    'subset-leverage': { ...subset, scoring: 'leverage' },
+    'subset-norm': { ...subset, scoring: 'norm' },
     'subset-k-means-4': { ...subset, clusters: 4 },
-    leverage: { ...sizes, scorer: 'leverage' },
+    leverage: { ...sizes, scoring: 'leverage' },
     'k-means-4': { ...sizes, clusters: 4 },
-    plain: { ...sizes, scorer: 'none' },
+    plain: { ...sizes, scoring: 'none' },
     defaults: {},
     paper: { preset: 'paper' },
   },
@@ -74,7 +74,7 @@ const long: Experiment = {
 };
 
 /** Of up to 200 keys, a token sees at most 52: 16 in its own segment, and 12 in each of three earlier ones. */
-const small = { keep: 16, blockSize: 8, samples: 4, exactLength: 16, clusters: 4 };
+const small = { topKeys: 16, blockSize: 8, samples: 4, exactLength: 16, clusters: 4 };
 const movielens: Experiment = {
   rows: { dense: {}, 'k-means': small },
   async run(name, options, test) {
@@ -99,25 +99,10 @@ const movielens: Experiment = {
   },
 };
 
-async function main(): Promise<void> {
-  const { values: flags, positionals } = parseArgs({
-    options: { validation: { type: 'boolean' } },
-    allowPositionals: true,
-  });
-  const [task, ...chosen] = positionals;
-  const experiment = new Map(Object.entries({ planted, long, movielens })).get(task);
-  if (!experiment) throw new Error('Name a task: planted, long or movielens.');
-  const known = Object.keys(experiment.rows);
-  const unknown = chosen.find((name) => !known.includes(name));
-  if (unknown) throw new Error(`${task} has no row "${unknown}". Choose from ${known.join(', ')}.`);
+run(async () => {
+  const { task, experiment, names, test } = chosenTask({ planted, long, movielens });
+  const rows = chosenRows(experiment.rows, names);
   const backend = await useBackend('auto');
-  for (const name of chosen.length > 0 ? chosen : known) {
-    const result = await experiment.run(name, experiment.rows[name], !flags.validation);
-    console.log(JSON.stringify({ task, name, backend, ...result }));
-  }
-}
-
-main().catch((error) => {
-  console.error(error instanceof Error ? error.message : error);
-  process.exitCode = 1;
+  for (const [name, row] of rows)
+    console.log(JSON.stringify({ task, name, backend, ...(await experiment.run(name, row, test)) }));
 });

@@ -5,7 +5,6 @@
  * tables below, by default all. With `--validation`, which is for choosing settings, no test data is read.
  */
 import { join } from 'node:path';
-import { parseArgs } from 'node:util';
 import * as tf from '@tensorflow/tfjs';
 import {
   type AttentionConfig,
@@ -17,6 +16,7 @@ import {
   type TransformerOptions,
   useBackend,
 } from 'longspan';
+import { chosenRows, chosenTask, run } from './command';
 
 type Rows = Record<string, (test: boolean) => Promise<object>>;
 
@@ -129,22 +129,9 @@ const tasks: Record<string, Rows> = {
   },
 };
 
-async function main(): Promise<void> {
-  const { values: flags, positionals } = parseArgs({
-    options: { validation: { type: 'boolean' } },
-    allowPositionals: true,
-  });
-  const [task, ...chosen] = positionals;
-  if (!Object.hasOwn(tasks, task)) throw new Error(`Name a task: ${Object.keys(tasks).join(', ')}.`);
-  const known = Object.keys(tasks[task]);
-  const unknown = chosen.find((name) => !known.includes(name));
-  if (unknown) throw new Error(`${task} has no row "${unknown}". Choose from ${known.join(', ')}.`);
+run(async () => {
+  const { task, experiment, names, test } = chosenTask(tasks);
+  const rows = chosenRows(experiment, names);
   const backend = await useBackend('auto');
-  for (const name of chosen.length > 0 ? chosen : known)
-    console.log(JSON.stringify({ task, name, backend, seed: 0, ...(await tasks[task][name](!flags.validation)) }));
-}
-
-main().catch((error) => {
-  console.error(error instanceof Error ? error.message : error);
-  process.exitCode = 1;
+  for (const [name, row] of rows) console.log(JSON.stringify({ task, name, backend, seed: 0, ...(await row(test)) }));
 });

@@ -12,8 +12,8 @@ import {
   type AttentionChoice,
   type AttentionConfig,
   type CausalLM,
+  calibrateMMInference,
   loadModel,
-  searchPatterns,
   useBackend,
 } from '../src';
 import { deriveSeed, Random } from '../src/data/random';
@@ -59,7 +59,7 @@ function rowsOf({ length, blockSize }: Suite): Record<string, Candidate[]> {
     const shared = { blockSize, lookahead };
     const blocks = (turn: number) => Math.ceil((turn * length) / blockSize);
     const stem = (more: object) => (turn: number) =>
-      ({ type: 'stem', ...shared, budget: turn, scheduleLength: length, ...more }) as const;
+      ({ type: 'stem', ...shared, blockShare: turn, scheduleLength: length, ...more }) as const;
     const flash = (more: object) => (turn: number) =>
       ({ type: 'flash-prefill', ...shared, threshold: 1 - turn, ...more }) as const;
     const anchor = (more: object) => (turn: number) =>
@@ -130,8 +130,9 @@ async function settle(suite: Suite, candidate: Candidate): Promise<AttentionChoi
   if (!('unsearched' in candidate)) return candidate;
   const { passkeys, texts } = suite.calibration;
   const sample = passkeys[Math.floor(passkeys.length / 2)]?.prompt ?? texts[0].slice(0, -tail);
-  return (await using(suite.model, candidate.unsearched, (model) => searchPatterns(model, sample, { density: aim })))
-    .attention;
+  return (
+    await using(suite.model, candidate.unsearched, (model) => calibrateMMInference(model, sample, { density: aim }))
+  ).attention;
 }
 
 /** The candidate that retrieves the most keys or, without passkeys, has the lowest perplexity after the prompt. */

@@ -7,7 +7,15 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import * as tf from '@tensorflow/tfjs';
-import { CausalLM, calibrateBand, type DraftOptions, type Generation, loadModel, Tokenizer, useBackend } from '../src';
+import {
+  CausalLM,
+  calibrateTokenTiming,
+  type DraftOptions,
+  type Generation,
+  loadModel,
+  Tokenizer,
+  useBackend,
+} from '../src';
 import { distribution } from '../src/inference/sampler';
 
 const [maxTokens, temperature] = [64, 0.6];
@@ -105,7 +113,7 @@ async function main(folder?: string): Promise<void> {
     console.log(`distance from q, ${name}: ${(await distance(target, prompts[0], drafts[name])).toFixed(3)}`);
 
   const options = { maxTokens, temperature, draft: { model: own, rule: 'paper', confidence: 0 } } as const;
-  const { offset } = await calibrateBand(target, await promptsOf(target, 4, seeds.calibration), options);
+  const { offset } = await calibrateTokenTiming(target, await promptsOf(target, 4, seeds.calibration), options);
   console.log(`90% of aligned pairs are within ${offset} of the diagonal`);
 }
 

@@ -15,6 +15,7 @@ import {
   SASRec,
   useBackend,
 } from 'longspan';
+import { run } from './command';
 
 const percent = (share: number) => `${(100 * share).toFixed(1)}%`;
 
@@ -89,7 +90,4 @@ async function main(names: string[]): Promise<void> {
   for (const name of names) await experiments[name]();
 }
 
-main(process.argv.slice(2)).catch((error) => {
-  console.error(error instanceof Error ? error.message : error);
-  process.exitCode = 1;
-});
+run(main);

@@ -5,9 +5,9 @@
  * all. With `--validation`, which is for choosing settings, no test data is read.
  */
 import { join } from 'node:path';
-import { parseArgs } from 'node:util';
 import { BERT4Rec, BERTClassifier, type LabelledInput, loadInteractions, useBackend, type VCCOptions } from 'longspan';
 import { Random } from '../src/data/random';
+import { chosenRows, chosenTask, run } from './command';
 
 type Compression = VCCOptions | 'none';
 
@@ -70,7 +70,7 @@ function train(model: BERTClassifier, length: number, steps: number, learningRat
 const guided = { type: 'vcc', localLayers: 1, localSize: 64, segmentSize: 8, expanded: 4 } as const;
 
 const lookup: Experiment = {
-  rows: { dense: 'none', guided, random: { ...guided, selector: 'random' } },
+  rows: { dense: 'none', guided, random: { ...guided, selection: 'random' } },
   async prepare(test) {
     const accuracy = async (model: BERTClassifier, length: number, count = 500) => {
       const examples = lookups(count, length, test ? testSeed : validationSeed);
@@ -114,24 +114,11 @@ const lookup: Experiment = {
   },
 };
 
-async function main(): Promise<void> {
-  const { values: flags, positionals } = parseArgs({
-    options: { validation: { type: 'boolean' } },
-    allowPositionals: true,
-  });
-  const [task, ...chosen] = positionals;
-  const experiment = new Map(Object.entries({ movielens, lookup })).get(task);
-  if (!experiment) throw new Error('Name a task: movielens or lookup.');
-  const known = Object.keys(experiment.rows);
-  const unknown = chosen.find((name) => !known.includes(name));
-  if (unknown) throw new Error(`${task} has no row "${unknown}". Choose from ${known.join(', ')}.`);
+run(async () => {
+  const { task, experiment, names, test } = chosenTask({ movielens, lookup });
+  const rows = chosenRows(experiment.rows, names);
   const backend = await useBackend('auto');
-  const run = await experiment.prepare(!flags.validation);
-  for (const name of chosen.length > 0 ? chosen : known)
-    console.log(JSON.stringify({ task, name, backend, seed: 0, ...(await run(experiment.rows[name])) }));
-}
-
-main().catch((error) => {
-  console.error(error instanceof Error ? error.message : error);
-  process.exitCode = 1;
+  const measure = await experiment.prepare(test);
+  for (const [name, row] of rows)
+    console.log(JSON.stringify({ task, name, backend, seed: 0, ...(await measure(row)) }));
 });

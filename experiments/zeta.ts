@@ -5,7 +5,6 @@
  * below, by default all. With `--validation`, which is for choosing settings, no test data is read.
  */
 import { join } from 'node:path';
-import { parseArgs } from 'node:util';
 import * as tf from '@tensorflow/tfjs';
 import {
   type AttentionConfig,
@@ -15,6 +14,7 @@ import {
   SASRec,
   useBackend,
 } from 'longspan';
+import { chosenRows, chosenTask, run } from './command';
 
 interface Experiment {
   rows: Record<string, AttentionConfig>;
@@ -99,25 +99,10 @@ const recall: Experiment = {
   },
 };
 
-async function main(): Promise<void> {
-  const { values: flags, positionals } = parseArgs({
-    options: { validation: { type: 'boolean' } },
-    allowPositionals: true,
-  });
-  const [task, ...chosen] = positionals;
-  const experiment = new Map(Object.entries({ movielens, recall })).get(task);
-  if (!experiment) throw new Error('Name a task: movielens or recall.');
-  const known = Object.keys(experiment.rows);
-  const unknown = chosen.find((name) => !known.includes(name));
-  if (unknown) throw new Error(`${task} has no row "${unknown}". Choose from ${known.join(', ')}.`);
+run(async () => {
+  const { task, experiment, names, test } = chosenTask({ movielens, recall });
+  const rows = chosenRows(experiment.rows, names);
   const backend = await useBackend('auto');
-  for (const name of chosen.length > 0 ? chosen : known) {
-    const result = await experiment.run(experiment.rows[name], !flags.validation);
-    console.log(JSON.stringify({ task, name, backend, seed: 0, ...result }));
-  }
-}
-
-main().catch((error) => {
-  console.error(error instanceof Error ? error.message : error);
-  process.exitCode = 1;
+  for (const [name, row] of rows)
+    console.log(JSON.stringify({ task, name, backend, seed: 0, ...(await experiment.run(row, test)) }));
 });

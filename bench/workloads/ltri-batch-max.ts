@@ -26,7 +26,10 @@ export const batchMax: Workload = (quick) => {
   const [promptLength, maxTokens] = quick ? [64, 4] : [448, 64];
   const caps = quick ? [{ budget: 16 }] : [{ budget: 336, chunkSize: 56 }, { budget: 128 }];
 
-  const contender = (name: string, options: Omit<Parameters<typeof calibrateBatchMax>[2], 'maxBytes'>): NodeContender => ({
+  const contender = (
+    name: string,
+    options: Omit<Parameters<typeof calibrateBatchMax>[2], 'maxBytes'>,
+  ): NodeContender => ({
     name,
     async measure() {
       const model = new CausalLM({ ...sizes, maxLength: promptLength + maxTokens });

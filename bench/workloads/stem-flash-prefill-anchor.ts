@@ -61,7 +61,8 @@ interface Method {
 
 function methods({ blockSize }: Case): Record<string, Method> {
   const paper = { preset: 'paper', blockSize };
-  const stem = (blockShare: number) => stemSettings(parseOptions('stem', stemEntries, { ...paper, minBlocks: 0, blockShare }));
+  const stem = (blockShare: number) =>
+    stemSettings(parseOptions('stem', stemEntries, { ...paper, minBlocks: 0, blockShare }));
   const flash = (threshold: number) =>
     flashPrefillSettings(parseOptions('flash-prefill', flashPrefillEntries, { ...paper, threshold }));
   const anchor = (threshold: number) => anchorSettings(parseOptions('anchor', anchorEntries, { ...paper, threshold }));

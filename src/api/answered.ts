@@ -1,6 +1,6 @@
 import { describe } from '../data/options';
 import type { Answered } from '../inference/answer-loss';
-import { CausalLM } from './causal-lm';
+import { type CausalLM, requireCausalLM } from './causal-lm';
 import type { TextInput } from './text-model';
 
 /** A sample to calibrate a context on. */
@@ -12,7 +12,7 @@ export interface AnsweredPrompt {
 
 /** @param where Starts each message. */
 export function encodeAnswered(where: string, model: CausalLM, samples: readonly AnsweredPrompt[]): Answered[] {
-  if (!(model instanceof CausalLM)) throw new Error(`${where}: expected a CausalLM, but got ${describe(model)}.`);
+  requireCausalLM(where, model);
   if (!Array.isArray(samples) || samples.length === 0)
     throw new Error(`${where}: expected an array of one or more { prompt, answer }, but got ${describe(samples)}.`);
   return samples.map((sample, i) => {

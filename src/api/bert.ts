@@ -15,7 +15,7 @@ import {
 } from '../training/objectives/tokens';
 import { clusteredPicks } from '../training/objectives/vcc-masking';
 import type { FitReport } from '../training/options';
-import { type LanguageFitOptions, languageFitDefaults, languageFitEntries } from './causal-lm';
+import { type LanguageFitOptions, languageFitDefaults, languageFitEntries } from './language-fit';
 import type { Weights } from './model';
 import { type TextInput, TextModel, type TextModelOptions, textModelEntries } from './text-model';
 
@@ -79,6 +79,8 @@ export class BERT extends TextModel {
     super(family.name, config, own, weights);
     this.tieEmbeddings = own.tieEmbeddings;
     this.maskToken = own.maskToken ?? own.tokenizer?.special.mask;
+    if (own.maskToken !== undefined && own.maskToken >= this.vocabularySize)
+      throw new Error(`BERT: "maskToken" must be from 0 to ${this.vocabularySize - 1}, but got ${own.maskToken}.`);
     this.network = this.build((parameters) => new MaskedNetwork(parameters, config, this.ownOptions()));
   }
 

@@ -1,25 +1,12 @@
 import * as tf from '@tensorflow/tfjs';
 import * as v from 'valibot';
-import {
-  abortSignal,
-  between,
-  describe,
-  flag,
-  instance,
-  integer,
-  oneOf,
-  parseOptions,
-  positive,
-} from '../data/options';
+import { describe, flag, parseOptions } from '../data/options';
 import { isRecord } from '../data/storage/storage';
 import type { Task, TokenExample } from '../data/tasks';
-import type { StreamDecoder } from '../data/tokenizers/tokenizer';
-import { type ContextConfig, type ContextName, contextPolicy } from '../inference/contexts';
-import { type GenerationEvent, generateTokens, type StopReason } from '../inference/generate';
-import { type ContextPolicy, fullContext, type MemoryUse, type Overflow } from '../inference/policy';
-import type { Sampling } from '../inference/sampler';
+import { generateTokens } from '../inference/generate';
+import { type ContextPolicy, fullContext } from '../inference/policy';
 import type { Draft } from '../inference/token-timing';
-import { type DraftReport, type DraftSettings, resolveDraft } from '../inference/token-timing/options';
+import { resolveDraft } from '../inference/token-timing/options';
 import { resolveConfig } from '../models/config';
 import { CausalNetwork, logitsOf, withInserts } from '../models/language';
 import {
@@ -30,10 +17,22 @@ import {
   tokenMetrics,
   tokenObjective,
 } from '../training/objectives/tokens';
-import type { FitOptions, FitReport } from '../training/options';
+import type { FitReport } from '../training/options';
+import {
+  type DraftOptions,
+  type GeneratedPiece,
+  type GenerateOptions,
+  type Generation,
+  generateEntries,
+  joinPieces,
+  temperatureOf,
+  tokenList,
+  withText,
+} from './generation';
+import { type LanguageFitOptions, languageFitDefaults, languageFitEntries } from './language-fit';
 import { MixedEncoder, type MixedInput } from './mixed-input';
 import type { Weights } from './model';
-import { type TextInput, TextModel, type TextModelOptions, textModelEntries, validationShare } from './text-model';
+import { type TextInput, TextModel, type TextModelOptions, textModelEntries } from './text-model';
 
 export interface CausalLMOptions extends TextModelOptions {
   /** Whether the output layer shares the token embeddings. Default true. */
@@ -45,76 +44,6 @@ export interface CausalLMOptions extends TextModelOptions {
 /** One long text or its ids, which is cut into windows; or separate examples, such as a generated task's. */
 export type LanguageData = TextInput | Task | readonly TokenExample[];
 
-export interface LanguageFitOptions extends FitOptions {
-  /** The share of the data, from its end, to validate on after each epoch. Default 0. */
-  validation?: number;
-  /** The tokens in a training window. Default: the model's `maxLength`, at most 1024. */
-  length?: number;
-}
-
-export interface DraftOptions extends DraftSettings {
-  /** A smaller model that guesses ahead. Its tokenizer may differ from the target's. */
-  model: CausalLM;
-}
-
-export interface GenerateOptions {
-  /** Default 128. */
-  maxTokens?: number;
-  /** Default 0, which always takes the likeliest token. */
-  temperature?: number;
-  /** Samples among this many likeliest tokens. */
-  topK?: number;
-  /** Samples among the fewest likeliest tokens whose probabilities reach this. Default 1. */
-  topP?: number;
-  /** Default: the model's. */
-  stopTokens?: readonly number[];
-  /** Default: different for each call. */
-  seed?: number;
-  /** Ends generation after the current token. What was generated is still returned. */
-  signal?: AbortSignal;
-  /**
-   * Past `maxLength`, 'slide' goes on from the latest tokens and 'extend' keeps them all, which needs rotary positions.
-   * By default a sequence slides, unless its prompt alone is too long.
-   */
-  overflow?: Overflow;
-  /** A way to read a long prompt, by name or with its options. Default: everything, as far as `overflow` allows. */
-  context?: ContextName | ContextConfig;
-  /** Speculative decoding: a model that guesses the next tokens, which this one checks several at a time. */
-  draft?: CausalLM | DraftOptions;
-  /** @internal A ready-made policy, in place of `context`. */
-  policy?: ContextPolicy;
-}
-
-export interface Generation {
-  /** The new tokens as text. Empty if the model has no tokenizer. */
-  text: string;
-  /** The new tokens, without the stop token. */
-  ids: number[];
-  stopped: StopReason;
-  /** With sparse attention: the query-key pairs that its layers computed for the prompt, as a share of dense. */
-  density?: number;
-  /** With a context that bounds its cache: what this sequence took. */
-  memory?: MemoryUse;
-  /** With a draft: how many passes this sequence took, and how many guesses were accepted. */
-  draft?: DraftReport;
-}
-
-/** A piece of a generation. The last piece of each sequence has `stopped` and no `id`. */
-export interface GeneratedPiece {
-  /** The index of the prompt. */
-  sequence: number;
-  id?: number;
-  /** What this adds to the text. It never ends inside a character. */
-  text: string;
-  stopped?: StopReason;
-  /** On the last piece, as in `Generation`. */
-  density?: number;
-  memory?: MemoryUse;
-  draft?: DraftReport;
-}
-
-const tokenList = () => v.array(integer(0), 'an array of token ids');
-
 const family = {
   name: 'CausalLM',
   causal: true,
@@ -122,70 +51,6 @@ const family = {
   ffnFactor: 4,
   entries: { ...textModelEntries, tieEmbeddings: v.optional(flag(), true), stopTokens: v.optional(tokenList()) },
 } as const;
-
-export const languageFitEntries = { validation: validationShare(0), length: v.optional(integer()) };
-export const languageFitDefaults = {
-  epochs: 2,
-  batchSize: 16,
-  learningRate: 0.001,
-  warmupSteps: 100,
-  schedule: 'cosine',
-  weightDecay: 0.1,
-  beta2: 0.99,
-} as const;
-
-/** The options of `generate` that any model takes. */
-export const samplingEntries = {
-  maxTokens: v.optional(integer(0), 128),
-  temperature: v.optional(between(0), 0),
-  topK: v.optional(integer()),
-  topP: v.optional(v.pipe(positive(), v.maxValue(1, 'at most 1')), 1),
-  stopTokens: v.optional(tokenList()),
-  seed: v.optional(integer(0), () => Math.floor(Math.random() * 2 ** 32)),
-  signal: v.optional(abortSignal()),
-};
-
-export const generateEntries = {
-  ...samplingEntries,
-  overflow: v.optional(oneOf(['slide', 'extend'])),
-  context: v.optional(v.pipe(v.unknown(), v.transform(contextPolicy))),
-  draft: v.optional(instance<CausalLM | DraftOptions>(isRecord, 'a CausalLM, or options with one as "model"')),
-  policy: v.optional(
-    instance<ContextPolicy>((value) => isRecord(value) && typeof value.open === 'function', 'a context policy'),
-  ),
-};
-
-/** Asking for a filter is asking for sampling. */
-export function temperatureOf({ temperature, topK, topP }: Sampling, given: { temperature?: number }): number {
-  return given.temperature === undefined && (topK !== undefined || topP < 1) ? 1 : temperature;
-}
-
-/** Adds to each event the text that it completes. */
-export async function* withText(
-  events: AsyncIterable<GenerationEvent>,
-  decoders: readonly (StreamDecoder | undefined)[],
-): AsyncGenerator<GeneratedPiece> {
-  for await (const event of events) {
-    const decoder = decoders[event.sequence];
-    yield { ...event, text: ('id' in event ? decoder?.push(event.id) : decoder?.flush()) ?? '' };
-  }
-}
-
-/** Joins pieces into each sequence's generation. `onText` sees the text as it comes. */
-export async function joinPieces(
-  pieces: AsyncIterable<GeneratedPiece>,
-  onText?: (text: string) => void,
-): Promise<Generation[]> {
-  const results: Generation[] = [];
-  for await (const { sequence, id, text, ...ending } of pieces) {
-    results[sequence] ??= { text: '', ids: [], stopped: 'max-tokens' };
-    const result = Object.assign(results[sequence], ending);
-    result.text += text;
-    if (id !== undefined) result.ids.push(id);
-    onText?.(text);
-  }
-  return results;
-}
 
 /** A language model that predicts each next token: GPT-2, Llama and Qwen2 are settings of it. */
 export class CausalLM extends TextModel {
@@ -251,9 +116,18 @@ export class CausalLM extends TextModel {
   }
 
   /** `generateBatch`, a token at a time. */
-  async *streamBatch(
+  streamBatch(
     prompts: readonly (TextInput | MixedInput)[],
     options: GenerateOptions = {},
+  ): AsyncGenerator<GeneratedPiece> {
+    return this.streamThrough(undefined, prompts, options);
+  }
+
+  /** @internal `streamBatch`, with a ready-made policy in place of the `context`. */
+  async *streamThrough(
+    policy: ContextPolicy | undefined,
+    prompts: readonly (TextInput | MixedInput)[],
+    options: GenerateOptions,
   ): AsyncGenerator<GeneratedPiece> {
     const { overflow, stopTokens = this.stopTokens, ...settings } = parseOptions('generate', generateEntries, options);
     if (overflow && settings.context)
@@ -272,7 +146,7 @@ export class CausalLM extends TextModel {
       stopTokens,
       usableTokens,
       tokenizer: this.tokenizer,
-      context: settings.policy ?? settings.context ?? fullContext(overflow),
+      context: policy ?? settings.context ?? fullContext(overflow),
     };
     const inserts = encoder.inserts();
     try {
@@ -329,4 +203,10 @@ export class CausalLM extends TextModel {
     }
     return { tokens: this.encode(tokens), scored };
   }
+}
+
+/** Refuses what a function that takes a model was given in its place. */
+export function requireCausalLM(where: string, model: CausalLM): void {
+  if (!(model instanceof CausalLM)) throw new Error(`${where}: expected a CausalLM, but got ${describe(model)}.`);
+  if (model.weights.size === 0) throw new Error(`${where}: the model is disposed. Build or load it again.`);
 }

@@ -17,11 +17,11 @@ import {
   type GenerateOptions,
   type Generation,
   joinPieces,
-  languageFitDefaults,
   samplingEntries,
   temperatureOf,
   withText,
-} from './causal-lm';
+} from './generation';
+import { languageFitDefaults } from './language-fit';
 import type { Weights } from './model';
 import { type TextInput, TextModel, type TextModelOptions, textModelEntries, validationShare } from './text-model';
 

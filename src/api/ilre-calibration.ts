@@ -1,10 +1,10 @@
 /** ILRe's choice of a retrieval layer (its sections 3.2 and 3.3). */
 import * as v from 'valibot';
-import { describe, instance, integer, parseOptions } from '../data/options';
+import { instance, integer, parseOptions } from '../data/options';
 import { Random } from '../data/random';
 import { type ILReOptions, ilre } from '../inference/ilre';
 import { shareOfLength } from '../inference/retrieval';
-import { CausalLM } from './causal-lm';
+import { type CausalLM, requireCausalLM } from './causal-lm';
 import type { TextInput } from './text-model';
 
 /** A fact to hide in the text, and the end of a prompt that asks for it. */
@@ -13,7 +13,7 @@ interface Needle {
   question: TextInput;
 }
 
-export interface LayerCalibrationOptions extends Omit<ILReOptions, 'type' | 'layer'> {
+export interface ILReCalibrationOptions extends Omit<ILReOptions, 'type' | 'layer'> {
   /** Default 1024, or half of `maxLength` if that is less. */
   budget?: number;
   /** The layers to try. Default: all. */
@@ -28,11 +28,11 @@ export interface LayerCalibrationOptions extends Omit<ILReOptions, 'type' | 'lay
   seed?: number;
 }
 
-export interface LayerCalibration {
+export interface ILReCalibration {
   /** The earliest of the layers with the best recall. */
   layer: number;
-  /** For each layer tried, the share of the trials in which every token of the fact was kept. */
-  layers: { layer: number; recall: number }[];
+  /** For each layer tried, the share of the hidden facts of which every token was kept. */
+  trials: { layer: number; recall: number }[];
 }
 
 const list = <Item extends v.GenericSchema>(item: Item, name: string) =>
@@ -64,22 +64,22 @@ function passkey(length: number, random: Random): Needle {
  * Finds the `layer` for ILRe by hiding facts in `text`, which should be as long as the prompts to come. Each layer reads
  * the text once for every fact and depth. The other options are ILRe's own.
  */
-export async function calibrateLayer(
+export async function calibrateILRe(
   model: CausalLM,
   text: TextInput,
-  options: LayerCalibrationOptions = {},
-): Promise<LayerCalibration> {
-  if (!(model instanceof CausalLM)) throw new Error(`calibrateLayer: expected a CausalLM, but got ${describe(model)}.`);
+  options: ILReCalibrationOptions = {},
+): Promise<ILReCalibration> {
+  requireCausalLM('calibrateILRe', model);
   const { network } = model;
-  const { layers, depths, keyLengths, needles, seed, ...rest } = parseOptions('calibrateLayer', entries, options);
-  if (needles && keyLengths) throw new Error('calibrateLayer: give "needles" or "keyLengths", not both.');
+  const { layers, depths, keyLengths, needles, seed, ...rest } = parseOptions('calibrateILRe', entries, options);
+  if (needles && keyLengths) throw new Error('calibrateILRe: give "needles" or "keyLengths", not both.');
   if (!needles && !model.tokenizer)
-    throw new Error('calibrateLayer: the model has no tokenizer to write passkeys with. Give "needles" as token ids.');
+    throw new Error('calibrateILRe: the model has no tokenizer to write passkeys with. Give "needles" as token ids.');
   const { budget = Math.min(1024, shareOfLength(network, 1 / 2)), sinks } = rest;
   const filler = [...model.encode(text)];
   if (filler.length <= sinks + budget) {
     throw new Error(
-      `calibrateLayer: a budget of ${budget} keeps all ${filler.length} tokens of the text. Give a text several times as long.`,
+      `calibrateILRe: a budget of ${budget} keeps all ${filler.length} tokens of the text. Give a text several times as long.`,
     );
   }
   const candidates = [...new Set(layers ?? network.body.blocks.keys())]
@@ -87,13 +87,13 @@ export async function calibrateLayer(
     .map((layer) => ({ layer, hits: 0, retriever: ilre.open(network, { ...rest, budget, layer }) }));
 
   const random = new Random(seed);
-  let trials = 0;
+  let hidden = 0;
   for (let depth = 0; depth < depths; depth++) {
     const at = sinks + Math.floor((depth * (filler.length - sinks)) / depths);
     for (const needle of needles ?? (keyLengths ?? [6, 16, 32]).map((length) => passkey(length, random))) {
       const [fact, question] = [needle.fact, needle.question].map((part) => [...model.encode(part, false)]);
       const context = [...filler.slice(0, at), ...fact, ...filler.slice(at)];
-      trials++;
+      hidden++;
       for (const candidate of candidates) {
         const [kept] = await candidate.retriever.select(context, [question]);
         if (kept.some(({ from, to }) => from <= at && to >= at + fact.length)) candidate.hits++;
@@ -103,8 +103,8 @@ export async function calibrateLayer(
   const best = candidates.reduce((a, b) => (b.hits > a.hits ? b : a));
   if (best.hits === 0) {
     throw new Error(
-      `calibrateLayer: no layer kept a whole fact in ${trials} trials. Raise "budget" from ${budget}, or give "needles" that the model can follow.`,
+      `calibrateILRe: no layer kept any of ${hidden} facts whole. Raise "budget" from ${budget}, or give "needles" that the model can follow.`,
     );
   }
-  return { layer: best.layer, layers: candidates.map(({ layer, hits }) => ({ layer, recall: hits / trials })) };
+  return { layer: best.layer, trials: candidates.map(({ layer, hits }) => ({ layer, recall: hits / hidden })) };
 }

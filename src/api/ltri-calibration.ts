@@ -15,9 +15,9 @@ import type { CausalLM } from './causal-lm';
 
 export interface LtriCalibrationOptions extends Omit<LtriContextOptions, 'type' | 'retrievalHeads' | 'lambda'> {
   /** The tokens for each index vector that λ aims at. Default: `blockSize` / `vectors`. */
-  compression?: number;
+  tokensPerVector?: number;
   /** The random pairs of `quantile` and `overlap` tried in each layer, beside those given. Default 64. */
-  trials?: number;
+  steps?: number;
   /** Default 0. */
   seed?: number;
 }
@@ -37,8 +37,8 @@ const where = 'calibrateLtri';
 const { retrievalHeads: _, lambda: __, ...contextEntries } = ltriEntries;
 const entries = {
   ...contextEntries,
-  compression: v.optional(between(1)),
-  trials: v.optional(integer(0), 64),
+  tokensPerVector: v.optional(between(1)),
+  steps: v.optional(integer(0), 64),
   seed: v.optional(integer(0), 0),
 };
 
@@ -58,7 +58,7 @@ export async function calibrateLtri(
       `${where}: the tokens of an answer must be in its prompt once, but those of sample ${i} are there ${starts.length} times. Mind a leading space, or give token ids.`,
     );
   });
-  const { compression, trials, seed, ...parsed } = parseOptions(where, entries, options);
+  const { tokensPerVector, steps, seed, ...parsed } = parseOptions(where, entries, options);
   const settings = ltriSettings({ ...parsed, retrievalHeads: [] }, model.config);
   const { blockSize, sinks } = settings;
 
@@ -80,9 +80,9 @@ export async function calibrateLtri(
     }
     const given = { quantile: settings.quantile[layer], overlap: settings.overlap[layer] };
     const random = new Random(deriveSeed(seed, 'ltri', layer));
-    const found = searchThresholds(blocks, given, settings, { trials, random });
+    const found = searchThresholds(blocks, given, settings, { steps, random });
     const spans = blocks.flatMap((block) => spansOf(block, found, settings));
-    const vectors = blocks.length * (compression ? blockSize / compression : settings.vectors);
+    const vectors = blocks.length * (tokensPerVector ? blockSize / tokensPerVector : settings.vectors);
     return { ...found, lambda: smallestLambda(spans, vectors) };
   });
   const each = (name: keyof (typeof layers)[number]) => layers.map((layer) => layer[name]);

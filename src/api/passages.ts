@@ -5,7 +5,7 @@ import { type TextRange, trimmed } from '../data/text/sentences';
 import { type ILReOptions, ilre } from '../inference/ilre';
 import type { RetrievalType, ScoredSpan, Source } from '../inference/retrieval';
 import { type YOURAOptions, youra } from '../inference/youra';
-import { CausalLM } from './causal-lm';
+import { type CausalLM, requireCausalLM } from './causal-lm';
 
 /** A way to choose passages, with its own options. */
 export type RetrievalConfig = ILReOptions | YOURAOptions;
@@ -53,7 +53,7 @@ export async function retrievePassages(
   method: Method,
 ): Promise<Passage[] | Passage[][]> {
   const refusal = (problem: string) => new Error(`retrievePassages: ${problem}.`);
-  if (!(model instanceof CausalLM)) throw refusal(`expected a CausalLM, but got ${describe(model)}`);
+  requireCausalLM('retrievePassages', model);
   const { tokenizer, network } = model;
   if (!tokenizer) throw refusal('the model has no tokenizer, so it cannot read text');
   if (typeof text !== 'string') throw refusal(`the text must be a string, but got ${describe(text)}`);

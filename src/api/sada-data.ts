@@ -5,7 +5,8 @@ import { isRecord } from '../data/storage/storage';
 import type { ContextExample, LossWeights } from '../training/objectives/sada';
 import type { TokenMetrics } from '../training/objectives/tokens';
 import type { FitOptions } from '../training/options';
-import { type CausalLM, languageFitEntries } from './causal-lm';
+import type { CausalLM } from './causal-lm';
+import { languageFitEntries } from './language-fit';
 import { requirePositions } from './sada-base';
 import type { TextInput } from './text-model';
 
@@ -77,14 +78,4 @@ export function encodeExamples(base: CausalLM, examples: readonly SADAExample[])
     const targets = tokens.slice(1).fill(-1, 0, context.length + prompt.length - 1);
     return { input: tokens.subarray(0, -1), targets, absorbed: context.length };
   });
-}
-
-export function metricsOf(
-  protocol: string,
-  parts: readonly { loss: number; correct: number; count: number }[],
-): TokenMetrics {
-  const total = (key: 'loss' | 'correct' | 'count') => parts.reduce((sum, part) => sum + part[key], 0);
-  const targets = total('count');
-  const loss = total('loss') / targets;
-  return { protocol, loss, perplexity: Math.exp(loss), accuracy: total('correct') / targets, targets };
 }

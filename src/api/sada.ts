@@ -1,41 +1,26 @@
 import * as tf from '@tensorflow/tfjs';
 import * as v from 'valibot';
 import { describe, flag, instance, integer, parseOptions } from '../data/options';
-import { type Reading, readingPolicy, recall, Stream, scoreReading, withStreamedFeatures } from '../inference/sada';
+import { type Reading, readingPolicy, recall, Stream, withStreamedFeatures } from '../inference/sada';
 import { Parameters } from '../layers/parameters';
 import { Adapters } from '../layers/sada/adapters';
-import { ByLayer, featureHooks, isRecurrent, withLayers } from '../layers/sada/features';
+import { type ByLayer, featureHooks, isRecurrent, withLayers } from '../layers/sada/features';
 import { resolveOptions, type SADAConfig, type SADAOptions } from '../layers/sada/options';
 import { absorbPrefixes, slidingPass } from '../models/sada';
 import { type Description, readCheckpoint, toHost, writeCheckpoint } from '../training/checkpoint';
 import type { Objective } from '../training/objective';
-import {
-  type ContextExample,
-  fingerprintOfExamples,
-  type Student,
-  scoredTargets,
-  slidingObjective,
-  taskObjective,
-  taskViews,
-} from '../training/objectives/sada';
-import { type Corpus, scoreRows, type TokenMetrics } from '../training/objectives/tokens';
+import { fingerprintOfExamples, type Student, slidingObjective, taskObjective } from '../training/objectives/sada';
+import type { Corpus, TokenMetrics } from '../training/objectives/tokens';
 import type { FitOptions, FitReport } from '../training/options';
-import { gatherValues, onFirstRank, ownRange } from '../training/ranks/world';
+import { onFirstRank } from '../training/ranks/world';
 import { prepareRun } from '../training/run';
 import { train } from '../training/trainer';
-import {
-  type CausalLM,
-  type GeneratedPiece,
-  type GenerateOptions,
-  type Generation,
-  generateEntries,
-  type LanguageData,
-} from './causal-lm';
+import type { CausalLM, LanguageData } from './causal-lm';
+import { type GeneratedPiece, type GenerateOptions, type Generation, joinPieces, samplingEntries } from './generation';
 import { type Weights, weightsFromHost } from './model';
 import { architectureOf, fingerprintOf, requireAdaptable, requireArchitecture, requirePositions } from './sada-base';
 import {
   encodeExamples,
-  metricsOf,
   requireSomeLoss,
   type SADAExample,
   type SADAFitOptions,
@@ -43,40 +28,16 @@ import {
   slidingStage,
   taskStage,
 } from './sada-data';
+import { SADAMemory } from './sada-memory';
+import { scoreTask, scoreText } from './sada-scores';
 import type { TextInput } from './text-model';
 
-/** A context that `SADA.absorb` has read. It can be used any number of times, and using it does not change it. */
-export class SADAMemory {
-  /** @internal */
-  readonly layers = new ByLayer();
-  /** The length of the context. */
-  readonly tokens: number;
-  /** @internal Stands for the adapters' weights as they were. */
-  readonly madeBy: symbol;
-
-  /** @internal */
-  constructor(tokens: number, madeBy: symbol) {
-    this.tokens = tokens;
-    this.madeBy = madeBy;
-  }
-
-  /** The same for a context of any length. */
-  get bytes(): number {
-    return this.layers.bytes;
-  }
-
-  dispose(): void {
-    this.layers.dispose();
-  }
-}
-
-export interface SADAGenerateOptions extends Omit<GenerateOptions, 'overflow' | 'context' | 'draft' | 'policy'> {
+export interface SADAGenerateOptions extends Omit<GenerateOptions, 'overflow' | 'context' | 'draft'> {
   /** An absorbed context that the prompts follow. They then stay in view whole, with all that is generated. */
   memory?: SADAMemory;
 }
 
 const memoryEntry = v.optional(instance<SADAMemory>((value) => value instanceof SADAMemory, 'the result of absorb'));
-const evaluationBatch = 16;
 
 /**
  * Adapters that let a frozen language model read any length of text through a short window, by turning what leaves
@@ -178,7 +139,7 @@ export class SADA {
     if (training.length === 0)
       throw new Error('SADA.fitTask: "validation" leaves no example to train on. Give more examples.');
     const objective = taskObjective(this.base.network, this.adapters, training, settings);
-    const measure = heldOut.length > 0 ? () => this.scoreTask(heldOut) : undefined;
+    const measure = heldOut.length > 0 ? () => scoreTask(this.base.network, this.adapters, heldOut) : undefined;
     return run(objective, fingerprintOfExamples(heldOut), measure);
   }
 
@@ -197,7 +158,7 @@ export class SADA {
   /** Loss, perplexity and accuracy of the targets, each after its prompt and its absorbed context. */
   async evaluateTask(examples: readonly SADAExample[]): Promise<TokenMetrics> {
     this.requireUsable();
-    return this.scoreTask(encodeExamples(this.base, examples));
+    return scoreTask(this.base.network, this.adapters, encodeExamples(this.base, examples));
   }
 
   /** Reads a context with the base model, in one full pass, into a memory. The caller disposes it. */
@@ -221,12 +182,21 @@ export class SADA {
 
   /** Continues several prompts at once. They may differ in length. */
   async generateBatch(prompts: readonly TextInput[], options: SADAGenerateOptions = {}): Promise<Generation[]> {
-    return this.base.generateBatch(...this.request(prompts, options));
+    return joinPieces(this.streamBatch(prompts, options));
   }
 
   /** `generate`, a token at a time. Leaving the loop early ends generation and frees its state. */
-  async *stream(prompt: TextInput, options: SADAGenerateOptions = {}): AsyncGenerator<GeneratedPiece> {
-    yield* this.base.streamBatch(...this.request([prompt], options));
+  stream(prompt: TextInput, options: SADAGenerateOptions = {}): AsyncGenerator<GeneratedPiece> {
+    return this.streamBatch([prompt], options);
+  }
+
+  /** `generateBatch`, a token at a time. */
+  async *streamBatch(prompts: readonly TextInput[], options: SADAGenerateOptions = {}): AsyncGenerator<GeneratedPiece> {
+    parseOptions('SADA.generate', { ...samplingEntries, memory: memoryEntry }, options);
+    const { memory, ...sampling } = options;
+    const policy = readingPolicy((batch, longest) => this.open(batch, longest, memory));
+    const inputs = memory && Array.isArray(prompts) ? prompts.map((prompt) => this.afterMemory(prompt)) : prompts;
+    yield* this.base.streamThrough(policy, inputs, sampling);
   }
 
   /** Writes the adapters alone, to a folder that `SADA.load` opens. */
@@ -293,54 +263,20 @@ export class SADA {
     return recall(this.base.network, this.adapters, batch, { memory: memory.layers, start: memory.tokens });
   }
 
-  private request(
-    prompts: readonly TextInput[],
-    options: SADAGenerateOptions,
-  ): [readonly TextInput[], GenerateOptions] {
-    const { overflow: _overflow, context: _context, draft: _draft, policy: _policy, ...entries } = generateEntries;
-    parseOptions('SADA.generate', { ...entries, memory: memoryEntry }, options);
-    const { memory, ...rest } = options;
-    const settings = { ...rest, policy: readingPolicy((batch, longest) => this.open(batch, longest, memory)) };
-    if (!memory || !Array.isArray(prompts)) return [prompts, settings];
-    // The context had the start token.
-    const encoded = prompts.map((prompt) => this.base.encode(prompt, false));
-    if (encoded.some(({ length }) => length === 0))
-      throw new Error(
-        'SADA: a prompt that follows a memory needs at least one token. Leave the end of the context to it.',
-      );
-    return [encoded, settings];
+  /** Without special tokens, since the context had the start token. */
+  private afterMemory(prompt: TextInput): Int32Array {
+    const ids = this.base.encode(prompt, false);
+    if (ids.length > 0) return ids;
+    throw new Error(
+      'SADA: a prompt that follows a memory needs at least one token. Leave the end of the context to it.',
+    );
   }
 
-  private async score(corpus: Corpus, memory?: SADAMemory): Promise<SADAMetrics> {
-    const own = [];
-    const [first, end] = ownRange(corpus.size);
-    for (let start = first; start < end; start += evaluationBatch) {
-      const examples = Array.from({ length: Math.min(evaluationBatch, end - start) }, (_, i) =>
-        corpus.example(start + i),
-      );
-      const reading = this.open(examples.length, Math.max(...examples.map(({ input }) => input.length)), memory);
-      own.push(await scoreReading(this.base.network, reading, examples));
-    }
-    const parts = gatherValues(`evaluating on data ${corpus.fingerprint}`, own).flat();
+  private score(corpus: Corpus, memory?: SADAMemory): Promise<SADAMetrics> {
     const { window, stride } = this.config;
     const how = memory ? `after a memory of ${memory.tokens} tokens` : `window ${window}, stride ${stride}`;
-    return {
-      ...metricsOf(`next token, ${how}`, parts),
-      stateBytes: parts.reduce((most, { bytes }) => Math.max(most, bytes), 0),
-    };
-  }
-
-  private async scoreTask(examples: readonly ContextExample[]): Promise<TokenMetrics> {
-    const { network } = this.base;
-    const own = [];
-    const [first, end] = ownRange(examples.length);
-    for (let start = first; start < end; start += evaluationBatch) {
-      const batch = examples.slice(start, Math.min(start + evaluationBatch, end));
-      const targets = scoredTargets(batch);
-      const predict = () => network.predict(taskViews(network, this.adapters, batch).student.hidden);
-      own.push({ ...(await scoreRows(predict, targets)), count: targets.length });
-    }
-    const parts = gatherValues(`evaluating on ${examples.length} examples`, own).flat();
-    return metricsOf('next token, targets only, after the prompt and the absorbed context', parts);
+    return scoreText(this.base.network, corpus, `next token, ${how}`, (batch, longest) =>
+      this.open(batch, longest, memory),
+    );
   }
 }

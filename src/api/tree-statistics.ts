@@ -28,12 +28,11 @@ export interface LeafStatistics {
 const passTokens = 8192;
 
 function tokensOf(model: Recommender | TextModel, input: readonly ItemId[] | TextInput): Tokens {
-  if (typeof input === 'string' && model instanceof TextModel && model.tokenizer) return model.tokenizer.encode(input);
+  if (model instanceof TextModel) return model.encode(input as TextInput);
   if (!Array.isArray(input) && !ArrayBuffer.isView(input))
     throw new Error(
       `leafStatistics: each input of this ${model.kind} must be an array of ids, but got ${describe(input)}.`,
     );
-  if (model instanceof TextModel) return input as Tokens;
   return [...(input as ItemId[])].slice(-model.config.maxLength).map((id) => {
     const index = model.items.indexOf(String(id));
     if (index < 0) throw new Error(`leafStatistics: the item ${describe(id)} is unknown to the model.`);
@@ -76,7 +75,11 @@ export async function leafStatistics(
     throw new Error(`leafStatistics: expected a model such as SASRec, BERT or CausalLM, but got ${describe(model)}.`);
   if (!Array.isArray(inputs))
     throw new Error(`leafStatistics: the inputs must be an array of sequences, but got ${describe(inputs)}.`);
-  const { attention, heads, keyHeads } = model.config;
+  const { attention, heads, keyHeads, compression } = model.config;
+  if (compression)
+    throw new Error(
+      "leafStatistics: compression cuts sequences into pieces, which it cannot count. Use withCompression('none').",
+    );
   const totals = attention.flatMap((choice, layer) => {
     if (choice.type !== 'treeformer') return [];
     const { leaves } = treeShape(branchingOf(choice));

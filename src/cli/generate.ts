@@ -1,5 +1,5 @@
 import { randomInt } from 'node:crypto';
-import { generateEntries, joinPieces } from '../api/causal-lm';
+import { generateEntries, joinPieces } from '../api/generation';
 import { type Generation, loadModel, loadText, useBackend } from '../index';
 import { draftEntries } from '../inference/token-timing/options';
 import type { RunningFlags } from './flags';
@@ -17,7 +17,7 @@ interface GenerateFlags extends RunningFlags {
 }
 
 /** Those whose values can be written as JSON. */
-const keys = Object.keys(generateEntries).filter((key) => !['signal', 'policy', 'draft'].includes(key));
+const keys = Object.keys(generateEntries).filter((key) => !['signal', 'draft'].includes(key));
 const draftKeys = Object.keys(draftEntries).flatMap((key) => [key, `draft.${key}`]);
 
 /** What a generation measured, as the end of a sentence. */

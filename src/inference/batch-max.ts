@@ -54,9 +54,9 @@ export class BatchMaxReader implements Reader {
     private readonly network: TokenNetwork,
     private readonly settings: BatchMaxSettings,
   ) {
-    const { batch, mode, budget, promptLength, maxTokens } = settings;
+    const { batch, variant, budget, promptLength, maxTokens } = settings;
     this.decoder = new Decoder(network, new Array(batch).fill(0), new DecodingCache(capacityOf(settings)));
-    this.evicts = mode === 'batch-max' && budget < promptLength + maxTokens - 1;
+    this.evicts = variant === 'batch-max' && budget < promptLength + maxTokens - 1;
   }
 
   /** |kv|: the slots in use, padding included. It is the same in every layer. */
@@ -65,8 +65,8 @@ export class BatchMaxReader implements Reader {
   }
 
   async read(tokens: Tokens): Promise<Float32Array> {
-    const { mode, budget, chunkSize } = this.settings;
-    if (mode === 'decode-only' && this.reads > 0 && (this.reads === 1 || this.size === budget)) this.keepNewest();
+    const { variant, budget, chunkSize } = this.settings;
+    if (variant === 'decode-only' && this.reads > 0 && (this.reads === 1 || this.size === budget)) this.keepNewest();
     this.reads++;
     const longest = tokens.reduce((most, { length }) => Math.max(most, length), 0);
     for (let left = longest; ; await breathe()) {

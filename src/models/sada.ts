@@ -62,7 +62,7 @@ export function slidingPass(
   sequences: readonly Int32Array[],
   given: { features?: ByLayer; hooks?: Hooks } = {},
 ): Encoded {
-  const { window, stride, chunk } = adapters.config;
+  const { window, stride, chunkSize } = adapters.config;
   const strides = sequences.flatMap((tokens, sequence) =>
     Array.from({ length: Math.ceil(tokens.length / stride) }, (_, i) => ({
       sequence,
@@ -78,7 +78,7 @@ export function slidingPass(
     () => 0,
     (i) => gone[i],
   );
-  const picks = strides.map(({ sequence, start }) => ({ sequence, chunks: goneAt(start) / chunk }));
+  const picks = strides.map(({ sequence, start }) => ({ sequence, chunks: goneAt(start) / chunkSize }));
 
   return withLayers((own) =>
     withLayers((memories) => {

@@ -46,6 +46,7 @@ describe('CausalLM', () => {
     expect(() => new CausalLM(tiny)).toThrow(/give a "tokenizer"/);
     expect(() => new CausalLM({ tokenizer: Tokenizer.bytes(), vocabularySize: 9 })).toThrow(/has 256 tokens/);
     const model = own(new CausalLM({ ...tiny, vocabularySize: 10 }));
+    await expect(model.generate([1], { policy: {} })).rejects.toThrow(/unknown option "policy".* draft\.$/);
     await expect(model.fit([1])).rejects.toThrow(/too little data/);
     await expect(model.fit([{ tokens: [1, 2], scored: [1, 0] }])).rejects.toThrow(/Example 0 needs/);
     await expect(model.fit([1, 2.5])).rejects.toThrow(/2.5 is not a token/);
@@ -72,6 +73,7 @@ describe('encoders', () => {
       expect(await model.fillMask(text, { k: 1 })).toMatchObject([[{ text: letter }]]);
     await expect(model.fillMask('abc')).rejects.toThrow(/no mask token \(\[MASK\]\)/);
     await expect(own(new BERT({ ...tiny, vocabularySize: 10 })).fit(cycle(30))).rejects.toThrow(/give "maskToken"/);
+    expect(() => new BERT({ ...tiny, vocabularySize: 10, maskToken: 10 })).toThrow(/"maskToken" must be from 0 to 9/);
   });
 
   it.each(['mean', 'first'])('a classifier with %s pooling learns, apart from its encoder', async (pooling) => {

@@ -38,7 +38,7 @@ const cases = {
     list((i) => ({ source: tokens(2 + (i % 7), i), target: tokens(1 + (i % 3), i) })),
     { maxSteps: 3 },
   ],
-  adapters: () => [new SADA(language(), { window: 4, stride: 2, chunk: 2 }), tokens(80, 3), { maxSteps: 2 }],
+  adapters: () => [new SADA(language(), { window: 4, stride: 2, chunkSize: 2 }), tokens(80, 3), { maxSteps: 2 }],
 };
 
 async function trained([model, data, options]) {

@@ -1,6 +1,6 @@
 import * as tf from '@tensorflow/tfjs';
 import { describe, expect, it } from 'vitest';
-import { planBatchMax } from '../../src';
+import { calibrateBatchMax } from '../../src';
 import { answerLoss } from '../../src/inference/answer-loss';
 import { survivors } from '../../src/inference/batch-max';
 import { contextPolicy } from '../../src/inference/contexts';
@@ -72,8 +72,8 @@ describe('Batch-Max', () => {
     [{ keyHeads: 2 }, { budget: 17 }],
     [{ positions: 'learned' }, { budget: 1e9 }],
     [{ reversible: true }, { budget: 17 }],
-    [{}, { mode: 'full' }],
-    [{}, { mode: 'chunked', chunkSize: 4 }],
+    [{}, { variant: 'full' }],
+    [{}, { variant: 'chunked', chunkSize: 4 }],
   ])('equals the full cache for %j with %j', async (modelOptions, options) => {
     const [model, texts] = [createModel(modelOptions), [tokens(17), tokens(5, 1)]];
     const { logits, reader } = await readAll(model, options, texts, 4);
@@ -131,7 +131,7 @@ describe('Batch-Max', () => {
     [65, [9, 2, 3, 4, 5]],
   ])('follows Algorithm 2 with a cap of %i', async (budget, sizes) => {
     const texts = [tokens(13), tokens(6, 1)];
-    const { log, reader } = await expectReplay(createModel(), { mode: 'decode-only', budget }, texts, 4);
+    const { log, reader } = await expectReplay(createModel(), { variant: 'decode-only', budget }, texts, 4);
     expect(log.map(({ size }) => size)).toEqual(sizes);
     expect(log[1].held[0].map(([first]) => first.join())).toEqual(['8,9', '1,2']);
     expect(reader.decoder.cache.bytes).toBeLessThan(2 * reader.memory().peakCacheBytes);
@@ -157,7 +157,7 @@ describe('Batch-Max', () => {
   it('takes the largest budget that fits the memory', async () => {
     const [model, prompts] = [createModel(), [tokens(90), tokens(50, 1)]];
     const run = (options) =>
-      model.generateBatch(prompts, { maxTokens: 1, context: { type: 'batch-max', memory: 40000, ...options } });
+      model.generateBatch(prompts, { maxTokens: 1, context: { type: 'batch-max', maxBytes: 40000, ...options } });
     const [{ memory }] = await run({});
     expect(2 * memory.peakCacheBytes).toBeLessThan(40000);
     await expect(run({ budget: memory.peakCacheTokens + 1 })).rejects.toThrow(/a batch of 2 needs \d+ bytes/);
@@ -168,9 +168,9 @@ describe('Batch-Max', () => {
     [{ positions: 'learned' }, {}, /learned 32 positions/],
     [{}, { budget: 1 }, /at least 2/],
     [{}, { budget: 4, chunkSize: 4 }, /less than "budget" \(4\)/],
-    [{}, { mode: 'full', budget: 4 }, /leave "budget" out/],
-    [{}, { mode: 'decode-only', chunkSize: 4 }, /leave "chunkSize" out/],
-    [{}, { memory: 100 }, /"memory" is 100/],
+    [{}, { variant: 'full', budget: 4 }, /leave "budget" out/],
+    [{}, { variant: 'decode-only', chunkSize: 4 }, /leave "chunkSize" out/],
+    [{}, { maxBytes: 100 }, /"maxBytes" is 100/],
   ])('refuses %j with %j', async (options, own, message) => {
     const given = { context: { type: 'batch-max', ...own } };
     await expect(createModel(options).generate(tokens(9), given)).rejects.toThrow(message);
@@ -184,7 +184,7 @@ async function samplesOf(model, length) {
   return prompts.map((prompt, i) => ({ prompt, answer: results[i].ids.slice(0, 4 - i) }));
 }
 
-describe('planBatchMax', () => {
+describe('calibrateBatchMax', () => {
   checkTensors();
 
   it('measures the loss of a full pass', async () => {
@@ -194,14 +194,17 @@ describe('planBatchMax', () => {
       const logits = plainPass(model, [...prompt, ...answer]).logits.slice(prompt.length - 1);
       return answer.map((id, i) => Math.log(sum(logits[i].map(Math.exp))) - logits[i][id]);
     });
-    const policy = contextPolicy({ type: 'batch-max', mode: 'full' });
+    const policy = contextPolicy({ type: 'batch-max', variant: 'full' });
     expect(await answerLoss(model.network, policy, samples, 2)).toBeCloseTo(sum(losses) / losses.length, 4);
   });
 
   it('takes the smallest budget that holds the loss, and fills the memory', async () => {
     const model = createModel();
     const samples = await samplesOf(model, 28);
-    const { context, trials, batchSize, bytes } = await planBatchMax(model, samples, { memory: 1e5, tolerance: 0.01 });
+    const { context, trials, batchSize, bytes } = await calibrateBatchMax(model, samples, {
+      maxBytes: 1e5,
+      tolerance: 0.01,
+    });
     const [full, ...capped] = trials;
     const holds = ({ loss }) => loss <= 1.01 * full.loss;
     expect(capped.filter(({ budget }) => budget < context.budget).map(holds)).toContain(false);
@@ -209,11 +212,11 @@ describe('planBatchMax', () => {
     expect(bytes).toBeLessThanOrEqual(1e5);
     const run = (count) => model.generateBatch(new Array(count).fill(samples[0].prompt), { context, maxTokens: 4 });
     expect(await run(batchSize)).toHaveLength(batchSize);
-    await expect(run(batchSize + 1)).rejects.toThrow(/planBatchMax/);
-    const loose = await planBatchMax(model, samples, { memory: 1e5, tolerance: 99 });
+    await expect(run(batchSize + 1)).rejects.toThrow(/calibrateBatchMax/);
+    const loose = await calibrateBatchMax(model, samples, { maxBytes: 1e5, tolerance: 99 });
     expect(loose.context.budget).toBe(8);
     expect(loose.batchSize).toBeGreaterThan(batchSize);
-    await expect(planBatchMax(model, samples, { memory: 100 })).rejects.toThrow(/one sequence needs \d+ bytes/);
+    await expect(calibrateBatchMax(model, samples, { maxBytes: 100 })).rejects.toThrow(/one sequence needs \d+ bytes/);
   });
 });
 
@@ -243,13 +246,13 @@ describeNative('the memory of Batch-Max', () => {
       { keyHeads: 1, activation: 'swiglu' },
       { budget: 96, chunkSize: 2 },
     ],
-    [{ activation: 'swiglu' }, { mode: 'full' }],
-    [{ ffnDim: 16 }, { mode: 'decode-only' }],
-    [{ layers: 1 }, { mode: 'chunked' }],
+    [{ activation: 'swiglu' }, { variant: 'full' }],
+    [{ ffnDim: 16 }, { variant: 'decode-only' }],
+    [{ layers: 1 }, { variant: 'chunked' }],
   ])('stays within the plan, and near it, for %j with %j', async (modelOptions, options) => {
     const model = createModel({ dim: 32, ...modelOptions });
     const prompt = tokens(128);
-    const plan = await planBatchMax(model, [{ prompt, answer: [1, 2, 3] }], { ...options, memory: 1e6 });
+    const plan = await calibrateBatchMax(model, [{ prompt, answer: [1, 2, 3] }], { ...options, maxBytes: 1e6 });
     const prompts = new Array(plan.batchSize).fill(prompt);
     const peak = await peakOf(() => model.generateBatch(prompts, { context: plan.context, maxTokens: 3 }));
     expect(peak).toBeLessThanOrEqual(plan.bytes);

@@ -1,6 +1,6 @@
 import * as tf from '@tensorflow/tfjs';
 import { describe, expect, it, vi } from 'vitest';
-import { calibrateLayer, retrievePassages, Tokenizer } from '../../src';
+import { calibrateILRe, retrievePassages, Tokenizer } from '../../src';
 import { ilre } from '../../src/inference/ilre';
 import { allocate, poolings, poolsFor } from '../../src/inference/ilre/allocation';
 import { Scan } from '../../src/inference/ilre/scan';
@@ -237,29 +237,29 @@ describe('the ilre context', () => {
   });
 });
 
-describe('calibrateLayer', () => {
+describe('calibrateILRe', () => {
   checkTensors();
 
   const filler = Array.from({ length: 80 }, (_, i) => 3 + (i % 3));
   const needles = [{ fact: [12, 12, 12], question: [12] }];
 
   it('picks the earliest of the layers that keep the most whole facts', async () => {
-    const { layer, layers } = await calibrateLayer(matchingModel(), filler, {
+    const { layer, trials } = await calibrateILRe(matchingModel(), filler, {
       needles,
       depths: 4,
       budget: 8,
       maxPools: [1],
     });
     expect(layer).toBe(1);
-    expect(layers.map(({ recall }) => recall)).toEqual([0.25, 1, 1]);
+    expect(trials.map(({ recall }) => recall)).toEqual([0.25, 1, 1]);
   });
 
   it("hides the paper's passkeys by default", async () => {
     const model = textModel();
     const options = { depths: 2, keyLengths: [3], layers: [1], budget: 400, chunkSize: 128, pooling: 'one-pair' };
     const encode = vi.spyOn(model, 'encode');
-    const { layers } = await calibrateLayer(model, ' '.repeat(405), options);
-    expect(layers).toHaveLength(1);
+    const { trials } = await calibrateILRe(model, ' '.repeat(405), options);
+    expect(trials).toHaveLength(1);
     const [, fact, question] = encode.mock.calls.map(([text]) => text);
     const [, name] = /^\nThe (\w+-\w+-\w+-\d\d) magic passkey is \d{3}\.\n$/.exec(fact);
     expect(question).toBe(`\n\n# What's the ${name} magic passkey?\nThe ${name} magic passkey is `);
@@ -267,11 +267,11 @@ describe('calibrateLayer', () => {
 
   it.each([
     [{ needles, budget: 76 }, /keeps all 80 tokens/],
-    [{ needles, budget: 2, depths: 1 }, /no layer kept a whole fact in 1 trials/],
+    [{ needles, budget: 2, depths: 1 }, /no layer kept any of 1 facts whole/],
     [{ needles, layers: [3] }, /must be from 0 to 2/],
     [{ needles: [{ fact: [], question: [1] }] }, /"needles.0.fact" must be text or token ids/],
     [{}, /no tokenizer to write passkeys with/],
   ])('refuses %j', async (options, message) => {
-    await expect(calibrateLayer(matchingModel(), filler, options)).rejects.toThrow(message);
+    await expect(calibrateILRe(matchingModel(), filler, options)).rejects.toThrow(message);
   });
 });

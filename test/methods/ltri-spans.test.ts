@@ -96,12 +96,12 @@ describe('the calibrations of Ltri-LLM', () => {
   });
 
   it('finds thresholds whose spans match the evidence', () => {
-    const search = (trials) =>
+    const search = (steps) =>
       searchThresholds(
         [{ triangles: example, evidence: span(2, 3) }, { triangles: example }],
         { quantile: 0, overlap: 0.1 },
-        { spans: 2, neighbours: 'row' },
-        { trials, random: new Random(1) },
+        { spans: 2, spanNeighbours: 'row' },
+        { steps, random: new Random(1) },
       );
     expect(search(0)).toEqual({ quantile: 0, overlap: 0.1, f1: 2 / 3 });
     expect(search(64).f1).toBe(1);

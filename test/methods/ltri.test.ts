@@ -224,7 +224,11 @@ describe('calibrateLtri', () => {
   it('scores heads on the solved samples, and gives a context', async () => {
     const model = createModel({ keyHeads: 2 });
     const samples = await samplesOf(model);
-    const found = await calibrateLtri(model, [...samples, wrong(samples[0])], { ...small, trials: 4, compression: 2 });
+    const found = await calibrateLtri(model, [...samples, wrong(samples[0])], {
+      ...small,
+      steps: 4,
+      tokensPerVector: 2,
+    });
     const hits = samples.map(({ prompt, answer }) =>
       plainPass(model, prompt)
         .weights.flat()

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import * as tf from '@tensorflow/tfjs';
 import { expect, it, onTestFinished } from 'vitest';
 import { plantedBoundaries, plantedHeads } from '../../experiments/mminference-planted';
-import { CausalLM, loadModel, searchPatterns } from '../../src';
+import { CausalLM, calibrateMMInference, loadModel } from '../../src';
 import { MixedEncoder } from '../../src/api/mixed-input';
 import { Decoder } from '../../src/inference/decoder';
 import { LayerSearch } from '../../src/layers/attention/mminference/search';
@@ -17,8 +17,8 @@ import { range, sharpModel } from './stem-flash-prefill-anchor-support';
 
 const tokens = range(96).map((i) => (i * i + (i >> 1)) % 11);
 const sparse = { type: 'mminference', blockSize: 4, lastQueries: 4, chunkSize: 8, boundary: '2d' };
-const verticalSlash = { ...sparse, sinks: 1, local: 2, columns: 3, diagonals: 1 };
-const grid = { ...sparse, pattern: 'grid', local: 2, maxStride: 8 };
+const verticalSlash = { ...sparse, sinks: 1, window: 2, columns: 3, diagonals: 1 };
+const grid = { ...sparse, pattern: 'grid', window: 2, maxStride: 8 };
 
 /** Text, frames, text, frames, text: 70 tokens. */
 const mixed = ({ config: { dim } }) => ({
@@ -124,10 +124,10 @@ describeNative('mminference in a language model', () => {
     const host = hostOf(plantedBoundaries.length);
     const search = new LayerSearch(plantedHeads(512, 16, 1), host, settingsOf({ lookahead: true, blockSize: 4 }, 3));
     const candidates = [
-      { pattern: 'a-shape', sinks: 1, local: 4 },
-      { sinks: 1, local: 2, columns: 30, diagonals: 0 },
-      { pattern: 'grid', lines: ['columns'], local: 16, maxStride: 20 },
-      { pattern: 'grid', lines: ['slashes'], local: 2, maxStride: 20 },
+      { pattern: 'a-shape', sinks: 1, window: 4 },
+      { sinks: 1, window: 2, columns: 30, diagonals: 0 },
+      { pattern: 'grid', lines: ['columns'], window: 16, maxStride: 20 },
+      { pattern: 'grid', lines: ['slashes'], window: 2, maxStride: 20 },
     ];
     const chosen = await search.choose(await search.tables(candidates, 0.14), 0.14);
     expect(chosen.map(({ pattern }) => pattern.boundary)).toEqual(plantedBoundaries);
@@ -139,9 +139,9 @@ describeNative('mminference in a language model', () => {
     const model = sharpModel(['dense', { ...verticalSlash, lookahead: true }]);
     const sample = mixed(model);
     const before = tf.memory().numTensors;
-    const candidates = [4, 12, 70].map((columns) => ({ sinks: 1, local: 2, columns, diagonals: 1 }));
-    const { attention, heads } = await searchPatterns(model, sample, { density: 0.5, candidates });
-    await expect(searchPatterns(model, tokens, { density: 0.001, frameSize: 8 })).rejects.toThrow(
+    const candidates = [4, 12, 70].map((columns) => ({ sinks: 1, window: 2, columns, diagonals: 1 }));
+    const { attention, heads } = await calibrateMMInference(model, sample, { density: 0.5, candidates });
+    await expect(calibrateMMInference(model, tokens, { density: 0.001, frameSize: 8 })).rejects.toThrow(
       'the cheapest pattern of head 0',
     );
     expect(tf.memory().numTensors).toBe(before);
@@ -158,6 +158,6 @@ describeNative('mminference in a language model', () => {
     const loaded = await loadModel(folder);
     expect(loaded.config.attention).toEqual(attention);
     expect(await read(loaded.logits(sample))).toEqual(await read(searched.logits(sample)));
-    await expect(searchPatterns(sharpModel('dense'), tokens)).rejects.toThrow('withAttention');
+    await expect(calibrateMMInference(sharpModel('dense'), tokens)).rejects.toThrow('withAttention');
   });
 });

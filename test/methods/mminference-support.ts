@@ -51,17 +51,17 @@ function estimate(probes, keys, causal) {
 const heaviest = (candidates, mass, count) =>
   candidates.toSorted((a, b) => (mass.get(b) ?? 0) - (mass.get(a) ?? 0) || Math.abs(a) - Math.abs(b)).slice(0, count);
 
-function verticalSlashRule({ sinks, local, columns, diagonals }, mass, keys, { causal, blockSize }) {
+function verticalSlashRule({ sinks, window, columns, diagonals }, mass, keys, { causal, blockSize }) {
   const kept = [...range(sinks), ...heaviest(range(keys).slice(sinks), mass.columns, columns)];
   const all = causal ? range(keys) : range(2 * keys - 1).map((i) => i + 1 - keys);
-  const far = all.filter((d) => Math.abs(d) >= local);
-  const lines = [...all.filter((d) => Math.abs(d) < local), ...heaviest(far, mass.diagonals, diagonals)];
+  const far = all.filter((d) => Math.abs(d) >= window);
+  const lines = [...all.filter((d) => Math.abs(d) < window), ...heaviest(far, mass.diagonals, diagonals)];
   const tiles = lines.flatMap((d) => [Math.floor(d / blockSize), Math.ceil(d / blockSize)]);
   return ({ place }, j) =>
     kept.includes(j) || tiles.includes(Math.floor(place / blockSize) - Math.floor(j / blockSize));
 }
 
-function gridRule({ sinks, local, segmented, lines, strides, phase: fixed, lastRows }, mass) {
+function gridRule({ sinks, window, segmented, lines, strides, phase: fixed, lastRows }, mass) {
   const slashesOnly = lines[0] === 'slashes';
   let best = { score: -Infinity, stride: strides[0], phase: fixed };
   for (const stride of fixed === undefined ? strides : []) {
@@ -75,7 +75,7 @@ function gridRule({ sinks, local, segmented, lines, strides, phase: fixed, lastR
   return ({ place, row, remaining }, j) =>
     j < sinks ||
     remaining < lastRows ||
-    (segmented ? Math.floor(place / local) === Math.floor(j / local) : Math.abs(place - j) < local) ||
+    (segmented ? Math.floor(place / window) === Math.floor(j / window) : Math.abs(place - j) < window) ||
     (lines.includes('rows') && row % stride === phase) ||
     (lines.includes('columns') && j % stride === phase) ||
     (lines.includes('slashes') && (place - j) % stride === 0);

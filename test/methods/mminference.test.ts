@@ -11,11 +11,11 @@ import { dense, randomHeads, range } from './stem-flash-prefill-anchor-support';
 
 const small = { blockSize: 4, lastQueries: 5, chunkSize: 12 };
 const patterns = {
-  aShape: { pattern: 'a-shape', sinks: 2, local: 3 },
-  verticalSlash: { pattern: 'vertical-slash', sinks: 1, local: 2, columns: 3, diagonals: 1 },
-  grid: { pattern: 'grid', sinks: 1, local: 2, minStride: 3, maxStride: 7 },
-  slashes: { pattern: 'grid', lines: ['slashes'], local: 1, minStride: 2, maxStride: 5 },
-  frames: { pattern: 'grid', lines: ['rows', 'columns'], local: 3, stride: 5 },
+  aShape: { pattern: 'a-shape', sinks: 2, window: 3 },
+  verticalSlash: { pattern: 'vertical-slash', sinks: 1, window: 2, columns: 3, diagonals: 1 },
+  grid: { pattern: 'grid', sinks: 1, window: 2, minStride: 3, maxStride: 7 },
+  slashes: { pattern: 'grid', lines: ['slashes'], window: 1, minStride: 2, maxStride: 5 },
+  frames: { pattern: 'grid', lines: ['rows', 'columns'], window: 3, stride: 5 },
   fixed: { pattern: 'fixed', stride: 6 },
   strided: { pattern: 'strided', stride: 5 },
 };
@@ -74,9 +74,9 @@ describeNative('mminference', () => {
   );
 
   it.each([
-    ...['rows', 'columns', 'slashes'].map((line) => ({ pattern: 'grid', lines: [line], stride: 1, local: 1 })),
-    { pattern: 'a-shape', sinks: 0, local: 41 },
-    { sinks: 0, local: 1, columns: 41, diagonals: 0 },
+    ...['rows', 'columns', 'slashes'].map((line) => ({ pattern: 'grid', lines: [line], stride: 1, window: 1 })),
+    { pattern: 'a-shape', sinks: 0, window: 41 },
+    { sinks: 0, window: 1, columns: 41, diagonals: 0 },
     { preset: 'paper' },
   ])('is dense with %j, under every boundary', async (options) => {
     const heads = randomHeads(interleaved.length);
@@ -102,7 +102,7 @@ describeNative('mminference', () => {
 
   it('counts each pair of a grid once', async () => {
     const pairs = async (lines) =>
-      36 * (await run({ pattern: 'grid', stride: 4, phase: 1, local: 1, lines }, randomHeads(8), plain(8))).density;
+      36 * (await run({ pattern: 'grid', stride: 4, phase: 1, window: 1, lines }, randomHeads(8), plain(8))).density;
     // Columns have 10 pairs and rows 8, and the window adds the six of the diagonal that each lacks.
     expect(await pairs(['columns'])).toBeCloseTo(10 + 6);
     expect(await pairs(['rows'])).toBeCloseTo(8 + 6);
@@ -161,7 +161,7 @@ describeNative('mminference', () => {
     [{ pattern: 'grid', lines: [] }, 'one or more'],
     [{ pattern: 'tri-shape' }, 'needs lookahead'],
     [{ headPatterns: [byQueries] }, 'lists 1 heads, but the layer has 2'],
-    [{ headPatterns: [byQueries, byQueries], local: 3 }, 'leave "local" out'],
+    [{ headPatterns: [byQueries, byQueries], window: 3 }, 'leave "window" out'],
     [{ headPatterns: [byQueries, { ...byQueries, boundary: '2d' }] }, 'a table of 3 by 3'],
   ])('refuses %j', (options, message) => {
     const make = () => createAttention({ type: 'mminference', dim: 8, heads: 2, causal: true, ...options });

@@ -39,18 +39,18 @@ describeNative('pre-scoring', () => {
   ];
 
   it('tells leverage from the squared norm', async () => {
-    expectClose(await read(scores(flat, { scorer: 'leverage' })), [0.5, 0.5, 1], 1e-4);
-    expectClose(await read(scores(flat, { scorer: 'norm' })), [4, 4, 1]);
+    expectClose(await read(scores(flat, { scoring: 'leverage' })), [0.5, 0.5, 1], 1e-4);
+    expectClose(await read(scores(flat, { scoring: 'norm' })), [4, 4, 1]);
   });
 
   it.each([0, 3, 8])('gives leverage that sums to the rank, %i', async (rank) => {
     const keys = rank ? tf.matMul(randomTensor([200, rank], 1), randomTensor([rank, 10], 2)) : tf.zeros([200, 10]);
-    expectClose(await read(tf.sum(scores(await keys.array(), { scorer: 'leverage' }))), [rank], 1e-3);
+    expectClose(await read(tf.sum(scores(await keys.array(), { scoring: 'leverage' }))), [rank], 1e-3);
   });
 
   it('estimates leverage from a sketch', async () => {
     const keys = await tf.mul(randomTensor([600, 3], 1), [1, 5, 0.2]).array();
-    const [exact, sketched] = [undefined, 200].map((sketch) => scores(keys, { scorer: 'leverage', sketch }));
+    const [exact, sketched] = [undefined, 200].map((sketch) => scores(keys, { scoring: 'leverage', sketch }));
     const [worst] = await read(tf.max(tf.abs(tf.log(tf.div(sketched, exact)))));
     expect(worst).toBeGreaterThan(0.01);
     expect(worst).toBeLessThan(0.4);
@@ -68,11 +68,11 @@ describeNative('pre-scoring', () => {
 
   it('scores by a Gaussian kernel as wide as 1.3 mean distances', async () => {
     const kernel = [2, 1, 3].map((distance) => Math.exp(-(distance ** 2) / (2 * 2.6 ** 2)));
-    expectClose(await read(scores([0, 1, 5], { clusters: 1, scorer: 'gaussian' })), kernel);
+    expectClose(await read(scores([0, 1, 5], { clusters: 1, scoring: 'gaussian' })), kernel);
   });
 
   it('adds noise of the given size', async () => {
-    expectClose(await read(tf.mean(scores(new Array(3000).fill(0), { scorer: 'norm', noise: 0.5 }))), [0.25], 0.02);
+    expectClose(await read(tf.mean(scores(new Array(3000).fill(0), { scoring: 'norm', noise: 0.5 }))), [0.25], 0.02);
   });
 
   // The centre of {0, 1, 5} under p = 3 solves c² + (c − 1)² = (5 − c)².
@@ -101,9 +101,9 @@ describeNative('pre-scoring', () => {
 
 describeBackends('the scorers', () => {
   it.each([
-    [{ scorer: 'leverage' }, [0, 1 / 26, 25 / 26]],
-    [{ scorer: 'k-median' }, [1 / 5, 0, 4 / 5]],
-    [{ scorer: 'minkowski', power: 2 }, [4 / 14, 1 / 14, 9 / 14]],
+    [{ scoring: 'leverage' }, [0, 1 / 26, 25 / 26]],
+    [{ scoring: 'k-median' }, [1 / 5, 0, 4 / 5]],
+    [{ scoring: 'minkowski', power: 2 }, [4 / 14, 1 / 14, 9 / 14]],
   ])('score three keys with %j', async (options, expected) => {
     expectClose(await read(scores([0, 1, 5], { ...options, clusters: 1, iterations: 1 })), expected, 1e-4);
   });
@@ -140,7 +140,7 @@ describeNative('HyperAttention', () => {
   it.each(['gather', 'mask'])('gives each kept key a mean weight of 1, with the %s coupling', async (coupling) => {
     const [rows, values] = [3000, [3, -0.1, -4, 5, 0.2, -6, 0.3, 7, -8]];
     const points = pointsOf(values, rows);
-    const settings = settingsOf({ scorer: 'norm', keep: 6, blockSize: 2, samples: 8, coupling });
+    const settings = settingsOf({ scoring: 'norm', topKeys: 6, blockSize: 2, samples: 8, coupling });
     const list = listKeys(points, new AngularHash(1, 2, 1), settings, points.draw);
     const queries = { ids: tf.zeros([rows, 1], 'int32'), buckets: tf.zeros([rows, 1]), heads: 1 };
     const plan = matchBlocks(queries, list, settings, 1);

@@ -12,7 +12,7 @@ import { describeBackends, describeNative } from '../support/backends';
 import { describeLaws } from '../support/laws';
 import { expectClose, expectMatchesReference, randomTensor, randomValues, read } from '../support/reference';
 
-const sparse = { type: 'prescoring', keep: 5, blockSize: 2, samples: 2, exactLength: 8, clusters: 2, iterations: 2 };
+const sparse = { type: 'prescoring', topKeys: 5, blockSize: 2, samples: 2, exactLength: 8, clusters: 2, iterations: 2 };
 
 /** The mechanism alone, on [batch, heads, length, headDim]. */
 function prescored({ q, k, v }, { causal = false, window = Infinity, lengths = undefined, ...options }) {
@@ -51,7 +51,7 @@ describeLaws({ ...sparse, exactLength: 11, iterations: 1 });
 
 describeBackends('prescoring attention', () => {
   it('has the value and gradients of attention under its own weights', async () => {
-    const options = { causal: true, scorer: 'norm', keep: 3, blockSize: 2, samples: 2, exactLength: 4 };
+    const options = { causal: true, scoring: 'norm', topKeys: 3, blockSize: 2, samples: 2, exactLength: 4 };
     const weights = await weightsOf(options);
     const shape = [1, 1, n, n];
     await expectMatchesReference('sparse', {
@@ -72,12 +72,12 @@ describeBackends('prescoring attention', () => {
 
 describeNative('prescoring attention', () => {
   it.each([
-    ['one block holds every key of each rectangle', { causal: true, exactLength: 3, keep: 48, blockSize: 48 }],
-    ['the sequence is below the exact length', { causal: true, exactLength: 70, keep: 1 }],
-    ['one block holds every key', { keep: 70, blockSize: 70 }],
-    ['the subset is every key', { causal: true, exactLength: 5, keep: 40, subsetOnly: true }],
-    ['the fallback keeps every key', { keep: 2, fallback: 0.5, blockSize: 70 }],
-    ['there is a window', { causal: true, exactLength: 3, scorer: 'none', window: 9 }],
+    ['one block holds every key of each rectangle', { causal: true, exactLength: 3, topKeys: 48, blockSize: 48 }],
+    ['the sequence is below the exact length', { causal: true, exactLength: 70, topKeys: 1 }],
+    ['one block holds every key', { topKeys: 70, blockSize: 70 }],
+    ['the subset is every key', { causal: true, exactLength: 5, topKeys: 40, subsetOnly: true }],
+    ['the fallback keeps every key', { topKeys: 2, fallback: 0.5, blockSize: 70 }],
+    ['there is a window', { causal: true, exactLength: 3, scoring: 'none', window: 9 }],
   ])('is dense attention, gradients included, when %s', async (name, options) => {
     const at = (b, i) => (i < [70, 33][b] ? i : -1);
     const { causal = false, window } = options;
@@ -101,12 +101,12 @@ describeNative('prescoring attention', () => {
   it('attends exactly over the kept keys in subset-only mode', async () => {
     const [q, k, v] = [qValues, kValues, randomValues(n * n, 3)].map(head);
     const [keys, values] = [k, v].map((x) => tf.gather(x, longest(5), 2));
-    const out = prescored({ q, k, v }, { scorer: 'norm', keep: 5, subsetOnly: true });
+    const out = prescored({ q, k, v }, { scoring: 'norm', topKeys: 5, subsetOnly: true });
     expectClose(await read(out), await read(attention(q, keys, values)));
   });
 
   it('selects a causal subset from finished segments only', async () => {
-    const seen = await seenBy({ causal: true, scorer: 'norm', keep: 2, subsetOnly: true, exactLength: 4 });
+    const seen = await seenBy({ causal: true, scoring: 'norm', topKeys: 2, subsetOnly: true, exactLength: 4 });
     expect([seen[2], seen[5], seen[11]]).toEqual([
       [0, 1, 2],
       [...longest(2, 0, 4), 4, 5],
@@ -115,15 +115,15 @@ describeNative('prescoring attention', () => {
   });
 
   it.each(['rank', 'hash'])('finds a query the key that points its way, matching by %s', async (matching) => {
-    const seen = await seenBy({ scorer: 'none', blockSize: 3, samples: 0, hashBits: 12, matching }, kValues);
+    const seen = await seenBy({ scoring: 'none', blockSize: 3, samples: 0, hashBits: 12, matching }, kValues);
     for (const [i, keys] of seen.entries()) expect(keys).toContain(i);
     expect(seen.map((keys) => keys.length)).toEqual(new Array(n).fill(3));
   });
 
   it('hides dropped keys in their blocks under the mask coupling, and gives an empty block zeros', async () => {
     const blocks = { blockSize: 2, samples: 0 };
-    const plain = await seenBy({ ...blocks, scorer: 'none' });
-    const masked = await weightsOf({ ...blocks, scorer: 'norm', keep: 3, coupling: 'mask' });
+    const plain = await seenBy({ ...blocks, scoring: 'none' });
+    const masked = await weightsOf({ ...blocks, scoring: 'norm', topKeys: 3, coupling: 'mask' });
     const kept = plain.map((keys) => keys.filter((j) => longest(3).includes(j)));
     expectClose(
       masked.flat(),
@@ -131,19 +131,19 @@ describeNative('prescoring attention', () => {
     );
   });
 
-  it('falls back to plain HyperAttention only when keep < fallback · n', async () => {
-    const options = { scorer: 'norm', keep: 3, blockSize: 2, samples: 2 };
-    expect(await weightsOf({ ...options, fallback: 0.3 })).toEqual(await weightsOf({ ...options, scorer: 'none' }));
+  it('falls back to plain HyperAttention only when topKeys < fallback · n', async () => {
+    const options = { scoring: 'norm', topKeys: 3, blockSize: 2, samples: 2 };
+    expect(await weightsOf({ ...options, fallback: 0.3 })).toEqual(await weightsOf({ ...options, scoring: 'none' }));
     expect(union(await seenBy({ ...options, fallback: 0.25 }))).toEqual(longest(3));
   });
 
   it.each([
-    { scorer: 'k-median', selection: 'nearest' },
-    { scorer: 'minkowski', power: 1.5, selection: 'sample', noise: 0.1 },
-    { scorer: 'gaussian', coupling: 'mask', matching: 'hash' },
-    { scorer: 'leverage', sketch: 8 },
-    { scorer: 'random', fallback: 0.3 },
-    { clusters: 16, keep: 13 },
+    { scoring: 'k-median', selection: 'nearest' },
+    { scoring: 'minkowski', power: 1.5, selection: 'sample', noise: 0.1 },
+    { scoring: 'gaussian', coupling: 'mask', matching: 'hash' },
+    { scoring: 'leverage', sketch: 8 },
+    { scoring: 'random', fallback: 0.3 },
+    { clusters: 16, topKeys: 13 },
   ])('is unchanged by padding and batch neighbours with %j', async (options) => {
     const x = randomTensor([2, 21, 8], 1);
     const mask = tf.tensor2d([range(0, 21).map((i) => i % 3 > 0), new Array(21).fill(true)]);
@@ -160,7 +160,7 @@ describeNative('prescoring attention', () => {
   });
 
   it("leaks in the paper's causal form, which next-token training refuses", async () => {
-    const options = { causal: true, scorer: 'none', blockSize: 1, samples: 0, exactLength: 8 };
+    const options = { causal: true, scoring: 'none', blockSize: 1, samples: 0, exactLength: 8 };
     const futures = range(3, 9).map((seed) => randomValues(n * n, seed).map((x, i) => (i < 9 * n ? qValues[i] : x)));
     const outcomes = async (matching) => {
       const seen = await Promise.all(futures.map((queries) => seenBy({ ...options, matching }, queries)));
@@ -206,8 +206,8 @@ describeNative('prescoring attention', () => {
   });
 
   it.each([
-    [{ keep: 0 }, /"keep" must be .* \(scorer: 'none' keeps every key\), but got 0/],
-    [{ scorer: 'leverage', sketch: 4 }, /"sketch" must be at least a head's width, 8/],
+    [{ topKeys: 0 }, /"topKeys" must be .* \(scoring: 'none' keeps every key\), but got 0/],
+    [{ scoring: 'leverage', sketch: 4 }, /"sketch" must be at least a head's width, 8/],
     [{ subsetOnly: true, fallback: 0.1 }, /subsetOnly does not run HyperAttention/],
     [{ power: 0.5 }, /"power" must be a number from 1 to 8/],
   ])('refuses %j', (options, message) => {

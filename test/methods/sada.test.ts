@@ -9,6 +9,7 @@ import { isRecurrent } from '../../src/layers/sada/features';
 import { slidingPass } from '../../src/models/sada';
 import { slidingObjective } from '../../src/training/objectives/sada';
 import { nextTokenWindows } from '../../src/training/objectives/tokens';
+import { wholeBatch } from '../../src/training/ranks/share';
 import { describeBackends, describeNative } from '../support/backends';
 import { expectClose, randomTensor } from '../support/reference';
 import { active, baseOf, distance, sizes, small, tokensOf, valuesOf } from './sada-support';
@@ -39,7 +40,7 @@ function stageOne(sada, length, weights) {
     lmWeight: 0,
     ...weights,
   });
-  return () => objective.loss(Int32Array.of(0), undefined).sum;
+  return () => objective.loss(Int32Array.of(0), undefined, undefined, wholeBatch).sum;
 }
 
 describeBackends('SADA', () => {
@@ -48,7 +49,16 @@ describeBackends('SADA', () => {
       seed: 0,
       source: (name, shape) => tf.fill(shape, name.endsWith('bias') ? 0 : name.endsWith('.up') ? 3 : 1),
     });
-    const config = { chunk: 2, queries: 1, heads: 1, headDim: 1, tau: 2, alpha: 0.5, layers: [0], targets: ['output'] };
+    const config = {
+      chunkSize: 2,
+      queries: 1,
+      heads: 1,
+      headDim: 1,
+      tau: 2,
+      alpha: 0.5,
+      layers: [0],
+      targets: ['output'],
+    };
     const base = new Map(['key', 'output'].map((name) => [`blocks.0.attention.${name}.weight`, tf.ones([1, 1])]));
     const adapters = new Adapters(parameters, config, base);
     const values = await valuesOf(() => {
@@ -78,7 +88,7 @@ describeNative('SADA', () => {
     [{ features: 'block-output' }, { positions: 'learned' }],
     [{ features: 'embeddings', layers: [1], targets: ['gate', 'up'] }, { activation: 'swiglu' }],
     [{ window: 4, targets: ['value'] }, {}],
-    [{ window: 12, chunk: 4 }, { normPlacement: 'post' }],
+    [{ window: 12, chunkSize: 4 }, { normPlacement: 'post' }],
   ])('streams any pieces alike, causally and apart from its neighbours, with %j on %j', async (options, host) => {
     const sada = active(baseOf(host), options);
     const sequences = [tokensOf(27), tokensOf(3, 2), tokensOf(18, 3)];

@@ -1,7 +1,7 @@
 /** What the sparse scaffold gives the three types in a language model. */
 import * as tf from '@tensorflow/tfjs';
 import { expect, it } from 'vitest';
-import { calibrateThreshold } from '../../src';
+import { calibrateAnchor, calibrateFlashPrefill } from '../../src';
 import { Decoder } from '../../src/inference/decoder';
 import { countPairs, pairsOfRuns } from '../../src/layers/attention/sparse/density';
 import { describeNative } from '../support/backends';
@@ -17,7 +17,7 @@ const sparse = [
 
 describeNative('sparse prefill in a language model', () => {
   it.each([
-    { type: 'stem', budget: 1, decay: 1 },
+    { type: 'stem', blockShare: 1, lastShare: 1 },
     { type: 'stem', baseline: 'random', density: 1 },
     { type: 'flash-prefill', threshold: 0 },
     { type: 'anchor', threshold: 1e6 },
@@ -92,14 +92,17 @@ describeNative('sparse prefill in a language model', () => {
   });
 
   it.each(sparse.slice(1))('calibrates the threshold of $type', async (options) => {
+    const calibrate = options.type === 'anchor' ? calibrateAnchor : calibrateFlashPrefill;
     const model = sharpModel(['dense', options]);
     const before = tf.memory().numTensors;
-    const { attention, density } = await calibrateThreshold(model, [tokens], { density: 0.6 });
+    const { attention, density } = await calibrate(model, [tokens], { density: 0.6 });
     expect(tf.memory().numTensors).toBe(before);
     expect(density).toBeLessThanOrEqual(0.6);
     expect(density).toBeGreaterThan(0.59);
     expect((await model.withAttention(attention).generate(tokens, { maxTokens: 1 })).density).toBe(density);
-    await expect(calibrateThreshold(model, [tokens], { density: 0.01 })).rejects.toThrow('the sparsest threshold');
-    await expect(calibrateThreshold(sharpModel('dense'), [tokens], { density: 0.5 })).rejects.toThrow('withAttention');
+    await expect(calibrate(model, [tokens], { density: 0.01 })).rejects.toThrow('the sparsest threshold');
+    await expect(calibrate(sharpModel('dense'), [tokens], { density: 0.5 })).rejects.toThrow('withAttention');
+    const ranked = sharpModel({ ...options, topMass: 0.5 });
+    await expect(calibrate(ranked, [tokens], { density: 0.5 })).rejects.toThrow('"topMass" replaces the threshold');
   });
 });

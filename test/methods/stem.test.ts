@@ -19,7 +19,7 @@ import {
   run,
 } from './stem-flash-prefill-anchor-support';
 
-const small = { type: 'stem', blockSize: 4, stride: 2, localBlocks: 1, budget: 0.3, scheduleLength: 24 };
+const small = { type: 'stem', blockSize: 4, stride: 2, localBlocks: 1, blockShare: 0.3, scheduleLength: 24 };
 
 describeLaws(small);
 
@@ -27,9 +27,9 @@ describeNative('Stem', () => {
   it.each([true, false])('is dense at full budget, or when forced blocks cover all (causal: %s)', async (causal) => {
     const heads = randomHeads(23);
     for (const options of [
-      { budget: 1, decay: 1 },
-      { budget: 1, decay: 1, lookahead: true },
-      { budget: 0, localBlocks: 6 },
+      { blockShare: 1, lastShare: 1 },
+      { blockShare: 1, lastShare: 1, lookahead: true },
+      { blockShare: 0, localBlocks: 6 },
     ]) {
       const { out, density } = await run({ ...small, ...options }, heads, { causal });
       expectClose(out, await dense(heads, causal));
@@ -51,7 +51,7 @@ describeNative('Stem', () => {
         return range(i + 1).filter((j) => j === 0 || j === i || best.includes(j));
       });
     });
-    const config = { ...small, lookahead, budget: 0.4, decay: 0.5, scheduleLength: 40, valueWeight: 2 };
+    const config = { ...small, lookahead, blockShare: 0.4, lastShare: 0.5, scheduleLength: 40, valueWeight: 2 };
     expect(await keptBlocks(config, heads)).toEqual(expected);
   });
 
@@ -72,7 +72,7 @@ describeNative('Stem', () => {
       k: line(range(8).fill(0)),
       v: line([1, 1, 1, 1, 9, 9, 1, 1].map((x) => x / 10)),
     };
-    const config = { ...small, blockSize: 2, sinkBlocks: 0, budget: 0.25, lookahead: true };
+    const config = { ...small, blockSize: 2, sinkBlocks: 0, blockShare: 0.25, lookahead: true };
     expect((await keptBlocks(config, heads))[0][3]).toEqual([0, 3]);
     expect((await keptBlocks({ ...config, valueTerm: 'standardised' }, heads))[0][3]).toEqual([2, 3]);
   });
@@ -95,12 +95,12 @@ describeNative('Stem', () => {
     ['delayed', [4, 4, 4, 4, 4, 3, 2, 2]],
     ['uniform', [3, 3, 3, 3, 3, 3, 3, 3]],
   ])('offers its %s schedule', async (schedule, expected) => {
-    expect([...(await read(stemBudgets({ rows: 8, first: 4, decay: 0.5, schedule })))]).toEqual(expected);
+    expect([...(await read(stemBudgets({ rows: 8, first: 4, lastShare: 0.5, schedule })))]).toEqual(expected);
   });
 
   it('leaks only with lookahead', async () => {
     const k = line([1, 1, -1, -1, 0, 0]);
-    const config = { ...small, blockSize: 2, sinkBlocks: 0, budget: 0, minBlocks: 1 };
+    const config = { ...small, blockSize: 2, sinkBlocks: 0, blockShare: 0, minBlocks: 1 };
     const outputs = (lookahead) =>
       Promise.all(
         [1, -3].map(

@@ -1,6 +1,6 @@
 import * as tf from '@tensorflow/tfjs';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
-import { attentionTypes, calibrateBand, Tokenizer } from '../../src';
+import { attentionTypes, calibrateTokenTiming, Tokenizer } from '../../src';
 import { generate } from '../../src/cli/generate';
 import { checkTensors, temporaryFolder } from '../api/support';
 import { createModel, lastLogits, tokens } from '../inference/support';
@@ -219,10 +219,10 @@ describe('the draft option', () => {
     const [target, model] = [constantModel([1], tokenizerOf(['a'])), constantModel([1, 0], tokenizerOf(['aaaa', 'a']))];
     // The draft's one token rewrites the last letter and adds three, which are 0, 1 and 2 from the diagonal.
     const draft = { model, rule: 'paper', tokens: 1 };
-    const { band, offset, candidates } = await calibrateBand(target, ['a'], { maxTokens: 6, draft });
-    expect([offset, candidates.map(({ band }) => band)]).toEqual([2, [1, 2]]);
-    expect(candidates[band - 1].tokensPerSecond).toBe(Math.max(...candidates.map((one) => one.tokensPerSecond)));
-    await expect(calibrateBand(target, ['a'], { draft: { model } })).rejects.toThrow(/a band matters only/);
+    const { band, offset, trials } = await calibrateTokenTiming(target, ['a'], { maxTokens: 6, draft });
+    expect([offset, trials.map(({ band }) => band)]).toEqual([2, [1, 2]]);
+    expect(trials[band - 1].tokensPerSecond).toBe(Math.max(...trials.map((one) => one.tokensPerSecond)));
+    await expect(calibrateTokenTiming(target, ['a'], { draft: { model } })).rejects.toThrow(/a band matters only/);
   });
 });
 

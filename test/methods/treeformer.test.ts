@@ -148,6 +148,10 @@ describeNative('Treeformer', () => {
     expect(() => languageModel({ branching: [1000, 1000] })).toThrow(/over 65536 leaves/);
     const dense = new CausalLM(sizes);
     await expect(leafStatistics(dense, [prompt])).rejects.toThrow(/no treeformer layer/);
+    const encoder = { ...sizes, layers: 2, attention: ['treeformer', 'dense'] };
+    await expect(leafStatistics(new BERT(encoder), [[1, 9999]])).rejects.toThrow(/9999 is not a token/);
+    const compressed = new BERT({ ...encoder, compression: { type: 'vcc', localLayers: 1 } });
+    await expect(leafStatistics(compressed, [prompt])).rejects.toThrow(/withCompression\('none'\)/);
     await expect(bootstrapTrees(dense, tokens, { steps: 2 })).rejects.toThrow(/at least the 3 stages/);
     await expect(bootstrapTrees(dense, tokens, { steps: 9, layers: 3 })).rejects.toThrow(/only 2/);
     await expect(bootstrapTrees(dense, tokens, { steps: 9, fit: { epochs: 1 } })).rejects.toThrow(/fit.epochs/);

@@ -154,7 +154,7 @@ describeNative('VCC', () => {
   });
 
   it('selects at random without regard to the batch, and never an empty segment', async () => {
-    const [guided, random] = [encoder(sparse), encoder({ ...sparse, selector: 'random' })];
+    const [guided, random] = [encoder(sparse), encoder({ ...sparse, selection: 'random' })];
     const sequences = [tokensOf(40, 2), tokensOf(21), tokensOf(7, 1)];
     const together = await states(random, sequences);
     expectClose(together.slice(40 * 8, 61 * 8), await states(random, [sequences[1]]), 1e-4);

@@ -67,8 +67,8 @@ describeBackends('ZETA', () => {
   it.each([
     ['dot', (q, k) => Math.exp(dot(q, k) / Math.sqrt(3))],
     ['normalised-dot', (q, k) => Math.exp(dot(q, unit(k))), unit],
-  ])('sees every key without the search, scored by %s', (score, weight, prepare) =>
-    expectDense({ search: false, neighbours: 1, chunkSize: 2, causal: true, score }, (i, j) => j <= i, weight, prepare),
+  ])('sees every key without the search, scored by %s', (scoring, weight, prepare) =>
+    expectDense({ dense: true, neighbours: 1, chunkSize: 2, causal: true, scoring }, (i, j) => j <= i, weight, prepare),
   );
 
   it('is dot-product attention at scale 2 with the negative Euclidean score and keys of one length', async () => {
@@ -99,9 +99,9 @@ describeBackends('ZETA', () => {
 describeNative('ZETA in models', () => {
   it.each([
     { preset: 'paper', projection: 'mlp' },
-    { score: 'normalised-dot', keyDim: 2 },
-    { score: 'inverse-euclidean', meanToken: false },
-    { search: false, score: 'dot' },
+    { scoring: 'normalised-dot', keyDim: 2 },
+    { scoring: 'inverse-euclidean', meanToken: false },
+    { dense: true, scoring: 'dot' },
   ])('steps through a growing cache as the full pass does with %j', async (options) => {
     const model = new CausalLM({ ...small, attention: { ...sparse, ...options } });
     const [tokens, decoder, logits] = [tokensOf(70), new Decoder(model.network, [0]), []];

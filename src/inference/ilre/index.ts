@@ -19,7 +19,7 @@ export interface ILReOptions {
   type: 'ilre';
   /** The tokens of the context to keep, besides the sinks. Default 4096, or half of `maxLength` if that is less. */
   budget?: number;
-  /** The retrieval layer, from 0, which `calibrateLayer` finds. Default 2, or the last if there are fewer. */
+  /** The retrieval layer, from 0, which `calibrateILRe` finds. Default 2, or the last if there are fewer. */
   layer?: number;
   /** The first tokens, which every chunk sees and which are always kept. Default 4. */
   sinks?: number;

@@ -100,7 +100,7 @@ export interface Thresholds {
 }
 
 export function spansOf({ triangles }: Sample, { quantile, overlap }: Thresholds, settings: LtriSettings): Span[] {
-  return triangles.spans(triangles.quantile(quantile), overlap, settings.spans, settings.neighbours);
+  return triangles.spans(triangles.quantile(quantile), overlap, settings.spans, settings.spanNeighbours);
 }
 
 /** A random search, which starts from `given`, for the best mean F1 between the evidence and its closest span. */
@@ -108,7 +108,7 @@ export function searchThresholds(
   samples: readonly Sample[],
   given: Thresholds,
   settings: LtriSettings,
-  { trials, random }: { trials: number; random: Random },
+  { steps, random }: { steps: number; random: Random },
 ): Thresholds & { f1: number } {
   const attempt = (thresholds: Thresholds) => {
     const scores = samples.flatMap((sample) => {
@@ -121,7 +121,7 @@ export function searchThresholds(
   };
   const draw = (low: number) => low + (0.95 - low) * random.uniform();
   let best = attempt(given);
-  for (let trial = 0; trial < trials; trial++) {
+  for (let step = 0; step < steps; step++) {
     const found = attempt({ quantile: draw(0.0001), overlap: draw(0.01) });
     if (found.f1 > best.f1) best = found;
   }

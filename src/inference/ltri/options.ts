@@ -35,7 +35,7 @@ export interface LtriContextOptions {
   /** The most index vectors in a block. Default 12, or 4 for 'infllm'. */
   vectors?: number;
   /** The neighbours that a span's attention is compared with. Default 'row'. */
-  neighbours?: 'row' | 'col' | 'rowcol';
+  spanNeighbours?: 'row' | 'col' | 'rowcol';
   /** λ, for all layers or each: larger keeps fewer vectors. Default: 20 in the first eighth of the layers, then 3. */
   lambda?: number | readonly number[];
   /** θ, for all layers or each: the quantile of a block's attention that a span must exceed. Default 0.9. */
@@ -71,7 +71,7 @@ export const ltriEntries = {
   index: v.optional(oneOf(['dynamic', 'equal', 'mean', 'infllm']), 'dynamic'),
   spans: v.optional(integer(), 4),
   vectors: v.optional(integer()),
-  neighbours: v.optional(oneOf(['row', 'col', 'rowcol']), 'row'),
+  spanNeighbours: v.optional(oneOf(['row', 'col', 'rowcol']), 'row'),
   lambda: v.optional(byLayer()),
   quantile: v.optional(byLayer(1), 0.9),
   overlap: v.optional(byLayer(1), 0.1),

@@ -76,9 +76,9 @@ export class BlockSearch {
   }
 
   private spansOf(weights: Float32Array, size: number): Span[] {
-    const { quantile, overlap, spans, neighbours } = this.settings;
+    const { quantile, overlap, spans, spanNeighbours } = this.settings;
     const triangles = new Triangles(weights, size);
-    return triangles.spans(triangles.quantile(quantile[this.layer]), overlap[this.layer], spans, neighbours);
+    return triangles.spans(triangles.quantile(quantile[this.layer]), overlap[this.layer], spans, spanNeighbours);
   }
 
   private indexOf(spans: readonly Span[], candidates: Candidates): Float32Array[] {

@@ -45,7 +45,7 @@ export class Triangles {
   }
 
   /** The best spans that overlap little, best first, or the whole block if no score is positive. */
-  spans(threshold: number, overlap: number, most: number, neighbours: LtriSettings['neighbours']): Span[] {
+  spans(threshold: number, overlap: number, most: number, neighbours: LtriSettings['spanNeighbours']): Span[] {
     const { size } = this;
     // Appendix E: only the best span around each midpoint is a candidate.
     const [firsts, scores] = [new Int32Array(2 * size - 1), new Float32Array(2 * size - 1).fill(-Infinity)];
@@ -70,7 +70,7 @@ export class Triangles {
     return first > last ? 0 : this.masses[last * this.size + first];
   }
 
-  private ratio(first: number, last: number, neighbours: LtriSettings['neighbours']): number {
+  private ratio(first: number, last: number, neighbours: LtriSettings['spanNeighbours']): number {
     const [own, end] = [this.mass(first, last), this.size - 1];
     const row = neighbours === 'col' ? 0 : this.mass(0, last) - this.mass(0, first - 1) - own;
     const column = neighbours === 'row' ? 0 : this.mass(first, end) - this.mass(last + 1, end) - own;

@@ -12,7 +12,7 @@
 import * as tf from '@tensorflow/tfjs';
 import type { Random } from '../../data/random';
 import { sparseAttention } from './sparse';
-import { type Aligned, isPositive } from './sparse/aligned';
+import { type Aligned, isPositive, quotient } from './sparse/aligned';
 import { runsOf } from './sparse/blocks';
 import type { Selection, Selector } from './sparse/selector';
 import { type StarSettings, starEntries, starSettings } from './star-options';
@@ -35,9 +35,6 @@ function boundaries(lengths: tf.Tensor, settings: StarSettings, random?: Random)
   }
   return contextLength === undefined ? tf.relu(tf.sub(length, queryLength)) : tf.fill(length.shape, contextLength);
 }
-
-/** Whole numbers divided and rounded down. The half keeps a GPU's inexact division on the right side. */
-const quotient = (x: tf.Tensor, divisor: tf.Tensor | number) => tf.floor(tf.div(tf.add(x, 0.5), divisor));
 
 /** Each [batch, slots]: a token sees the keys below `anchor`, and those in [from, to). */
 function reach(slots: number, boundary: tf.Tensor | undefined, settings: StarSettings, batch: number) {

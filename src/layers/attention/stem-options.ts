@@ -14,9 +14,9 @@ export interface StemOptions extends SparseOptions {
   /** 'standardised' is the authors' code's form of the value term, and needs `lookahead`. Default 'clipped'. */
   valueTerm?: 'clipped' | 'standardised';
   /** The share of all blocks that the first queries keep, k0 / n. Default 0.2, and 0.1 beyond 16,384 tokens. */
-  budget?: number;
+  blockShare?: number;
   /** The share of that budget left for the last queries, μ. Default 0.7. Bidirectional layers do not decay. */
-  decay?: number;
+  lastShare?: number;
   /** 'uniform' gives every query the mean budget; 'delayed' is the authors' code's decay. Default 'linear'. */
   schedule?: StemSchedule;
   /** Without `lookahead`, the length that a causal layer's budgets are laid out for. Default 2048. */
@@ -38,8 +38,8 @@ export const stemEntries = {
   stride: v.optional(integer()),
   valueWeight: v.optional(between(0), 0.2),
   valueTerm: v.optional(oneOf(['clipped', 'standardised']), 'clipped'),
-  budget: v.optional(between(0, 1)),
-  decay: v.optional(between(0, 1), 0.7),
+  blockShare: v.optional(between(0, 1)),
+  lastShare: v.optional(between(0, 1), 0.7),
   schedule: v.optional(oneOf(schedules), 'linear'),
   scheduleLength: v.optional(integer(), 2048),
   minBlocks: v.optional(integer(0)),
@@ -63,6 +63,8 @@ export function stemSettings(options: Parsed<typeof stemEntries>) {
   if (!baseline && blockSize % stride !== 0)
     throw new Error(`stem attention: blockSize (${blockSize}) must be a multiple of stride (${stride}).`);
   if ((baseline === 'random') !== (density !== undefined))
-    throw new Error(`stem attention: "density" and baseline 'random' go together. Stem's own size is set by "budget".`);
+    throw new Error(
+      `stem attention: "density" and baseline 'random' go together. Stem's own size is set by "blockShare".`,
+    );
   return settings;
 }

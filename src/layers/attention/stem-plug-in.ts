@@ -32,17 +32,17 @@ export function stemMetric(
   return withoutGradient(() => tf.tidy(() => outputAware(scores, term(), valueWeight) as tf.Tensor4D));
 }
 
-/** int32 [rows]: how many keys or blocks each row of queries keeps, falling from `first` to `decay` (0.7) times that. */
+/** int32 [rows]: how many keys or blocks each row of queries keeps, falling from `first` to `lastShare` (0.7) times that. */
 export function stemBudgets(options: {
   rows: number;
   first: number;
-  decay?: number;
+  lastShare?: number;
   schedule?: StemSchedule;
 }): tf.Tensor1D {
   const entries = {
     rows: integer(),
     first: between(0),
-    decay: stemEntries.decay,
+    lastShare: stemEntries.lastShare,
     schedule: stemEntries.schedule,
   };
   const { rows, first, ...plan } = parseOptions('stemBudgets', entries, options);

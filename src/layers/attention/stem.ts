@@ -82,7 +82,7 @@ export function outputAware(scores: tf.Tensor, term: tf.Tensor, weight: number):
 export function budgets(
   rows: number,
   { first, count }: { first: tf.Tensor; count: tf.Tensor },
-  { decay, schedule }: { decay: number; schedule: StemSchedule },
+  { lastShare, schedule }: { lastShare: number; schedule: StemSchedule },
 ): tf.Tensor {
   const row = tf.minimum(tf.expandDims(tf.range(1, rows + 1), 1), count);
   const progress = {
@@ -90,7 +90,7 @@ export function budgets(
     uniform: () => tf.fill(row.shape, 0.5),
     delayed: () => tf.div(tf.relu(tf.sub(tf.sub(row, first), 1)), tf.maximum(tf.sub(tf.sub(count, first), 1), 1)),
   }[schedule]();
-  const exact = tf.mul(first, tf.sub(1, tf.mul(progress, 1 - decay)));
+  const exact = tf.mul(first, tf.sub(1, tf.mul(progress, 1 - lastShare)));
   // The margin keeps a budget that is whole from being rounded away by float32.
   return schedule === 'delayed' ? tf.floor(tf.add(exact, 1e-3)) : tf.ceil(tf.sub(exact, 1e-3));
 }
@@ -99,7 +99,16 @@ export function budgets(
 const longContext = 16384;
 
 export function stemSelector(host: Host, settings: StemSettings): Selector {
-  const { blockSize: size, stride, lookahead, budget, minBlocks, sinkBlocks, localBlocks, scheduleLength } = settings;
+  const {
+    blockSize: size,
+    stride,
+    lookahead,
+    blockShare,
+    minBlocks,
+    sinkBlocks,
+    localBlocks,
+    scheduleLength,
+  } = settings;
   const { causal } = host;
   const leakFree = causal && !lookahead;
   const standardised = settings.valueTerm === 'standardised';
@@ -117,12 +126,12 @@ export function stemSelector(host: Host, settings: StemSettings): Selector {
 
       const length = leakFree ? tf.scalar(scheduleLength) : tf.reshape(tokens.lengths, [-1, 1, 1, 1]);
       const count = tf.maximum(tf.floor(tf.div(tf.add(length, size - 0.5), size)), 1);
-      const share = budget ?? tf.add(0.1, tf.mul(atLeast(tf.scalar(longContext), length), 0.1));
-      const plan = { schedule: settings.schedule, decay: causal ? settings.decay : 1 };
+      const share = blockShare ?? tf.add(0.1, tf.mul(atLeast(tf.scalar(longContext), length), 0.1));
+      const plan = { schedule: settings.schedule, lastShare: causal ? settings.lastShare : 1 };
       const counts = tf.maximum(budgets(blocks, { first: tf.mul(count, share), count }, plan), minBlocks);
       const most = Math.max(
         minBlocks,
-        Math.ceil((budget ?? 0.2) * (leakFree ? Math.ceil(scheduleLength / size) : blocks)),
+        Math.ceil((blockShare ?? 0.2) * (leakFree ? Math.ceil(scheduleLength / size) : blocks)),
       );
 
       const best = keepBest(tf.add(metric, hiding(candidates)), most, counts);

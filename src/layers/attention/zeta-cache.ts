@@ -1,14 +1,10 @@
-/** What ZETA remembers while decoding. Each sequence has its own store, since each ends its chunks at its own time. */
+/** What ZETA remembers while decoding. */
 import * as tf from '@tensorflow/tfjs';
 import { runningMean } from '../../ops/cauchy';
-import { writeSlots } from '../../ops/rows';
 import { type SortedKeys, sortKeys, zOrderCodes } from '../../ops/z-order';
-import type { LayerState } from '../pass';
-
-const growthBlock = 64;
+import { appended, share } from '../by-sequence';
 
 const tokens = (x: tf.Tensor, from: number, to: number) => tf.slice(x, [0, 0, from], [-1, -1, to - from]);
-const share = (x: tf.Tensor) => tf.keep(tf.clone(x));
 
 /** One sequence's past. The tensors that it lends are valid until its next change. */
 export class History {
@@ -29,7 +25,7 @@ export class History {
     const { length: first, stores, sums } = this;
     const [, , count] = parts[0].shape;
     this.length += count;
-    this.stores = parts.map((part, i) => tf.keep(writeSlots(this.withRoom(stores[i], part), part, first)));
+    this.stores = parts.map((part, i) => appended(stores[i], part, first));
     const counts = Float32Array.from({ length: count }, (_, i) => i + 1);
     const [added, all] = [counts, counts.map((n) => first + n)].map((values) => tf.tensor2d(values, [count, 1]));
     const totals = parts.map((part, i) => tf.add(tf.mul(runningMean(part), added), sums[i] ?? 0));
@@ -80,38 +76,5 @@ export class History {
 
   private tensors(): tf.Tensor[] {
     return [...this.stores, ...this.sums, ...Object.values(this.list ?? {})] as tf.Tensor[];
-  }
-
-  /** `store`, or a larger one in its place, with room for `length` tokens. */
-  private withRoom(store: tf.Tensor | undefined, part: tf.Tensor): tf.Tensor {
-    const [, heads, , dim] = part.shape as number[];
-    const capacity = store?.shape[2] ?? 0;
-    if (store && this.length <= capacity) return store;
-    const wanted = Math.ceil(Math.max(this.length, 1.5 * capacity) / growthBlock) * growthBlock;
-    const larger = tf.fill([1, heads, wanted, dim], 0);
-    if (!store) return larger;
-    const filled = writeSlots(larger, store, 0);
-    store.dispose();
-    return filled;
-  }
-}
-
-export class ZETACache implements LayerState {
-  constructor(readonly histories: History[]) {}
-
-  get bytes(): number {
-    return this.histories.reduce((sum, history) => sum + history.bytes, 0);
-  }
-
-  fork(sequences: readonly number[]): ZETACache {
-    return new ZETACache(sequences.map((i) => this.histories[i].fork()));
-  }
-
-  truncate(lengths: readonly number[]): void {
-    for (const [i, history] of this.histories.entries()) history.truncate(lengths[i]);
-  }
-
-  dispose(): void {
-    for (const history of this.histories) history.dispose();
   }
 }

@@ -2,7 +2,7 @@ import * as v from 'valibot';
 import { flag, integer, oneOf, type Parsed } from '../../data/options';
 import { codeBits } from '../../ops/z-order';
 
-const scores = ['cauchy', 'negative-euclidean', 'inverse-euclidean', 'normalised-dot', 'dot'] as const;
+const scorings = ['cauchy', 'negative-euclidean', 'inverse-euclidean', 'normalised-dot', 'dot'] as const;
 
 export interface ZETAOptions {
   type: 'zeta';
@@ -21,9 +21,9 @@ export interface ZETAOptions {
   /** Whether a query also sees the mean of the keys and values so far. Default true. */
   meanToken?: boolean;
   /** Default 'cauchy'. */
-  score?: (typeof scores)[number];
-  /** False sees every key, in time that grows with length squared: dense attention with a small d_K. Default true. */
-  search?: boolean;
+  scoring?: (typeof scorings)[number];
+  /** True sees every key without a search, in time that grows with length squared. Default false. */
+  dense?: boolean;
   /** With rotary positions, the pairs of turned channels that are scored beside the `keyDim` searched ones. Default 2. */
   rotaryPairs?: number;
 }
@@ -36,8 +36,8 @@ export const zetaEntries = {
   chunkSize: v.optional(v.pipe(integer(), v.maxValue(2 ** 24, 'at most 2^24'))),
   currentChunk: v.optional(flag()),
   meanToken: v.optional(flag(), true),
-  score: v.optional(oneOf(scores), 'cauchy'),
-  search: v.optional(flag(), true),
+  scoring: v.optional(oneOf(scorings), 'cauchy'),
+  dense: v.optional(flag(), false),
   rotaryPairs: v.optional(integer(), 2),
 };
 

@@ -20,12 +20,13 @@ import { activate, normalise } from '../../ops/feed-forward';
 import { rotate } from '../../ops/rotary';
 import { gatherRows, scatterRows, writeSlots } from '../../ops/rows';
 import { nearestKeys, type SortedKeys, sortKeys, zOrderCodes } from '../../ops/z-order';
+import { sequenceStates } from '../by-sequence';
 import { Layout } from '../layout';
 import type { Parameters } from '../parameters';
 import { Linear } from '../parts';
 import type { Pass } from '../pass';
 import { type Attention, defineAttention, type Host } from './types';
-import { History, ZETACache } from './zeta-cache';
+import { History } from './zeta-cache';
 import { type ZETASettings, zetaEntries, zetaSettings } from './zeta-options';
 
 /** Scales each point of x [..., dim] to length 1. */
@@ -101,7 +102,7 @@ class ZETA implements Attention {
     this.key = new Points(parameters.scope('lowKey'), host, settings, keyHeads, frequencies);
     this.value = new Linear(parameters.scope('value'), dim, keyHeads * headDim, { bias });
     this.output = new Linear(parameters.scope('output'), heads * headDim, dim, { bias: host.outputBias });
-    if (settings.score === 'cauchy') this.theta = parameters.add('theta', [1], { fill: 0 });
+    if (settings.scoring === 'cauchy') this.theta = parameters.add('theta', [1], { fill: 0 });
   }
 
   forward(x: tf.Tensor2D, pass: Pass): tf.Tensor2D {
@@ -133,8 +134,8 @@ class ZETA implements Attention {
       if (cache) throw new Error('A cache needs a packed layout, whose positions are known on the host.');
       mixed = this.attend(q, this.whole(k, v, lengths), pass);
     } else if (cache) {
-      const create = () => new ZETACache(Array.from(lengths, () => new History()));
-      mixed = this.decode([q, k, v], cache.state(this.host.layer, create), lengths, pass);
+      const histories = sequenceStates(cache, this.host.layer, lengths.length, () => new History());
+      mixed = this.decode([q, k, v], histories, lengths, pass);
     } else {
       mixed = this.attend(q, this.whole(k, v, tf.tensor1d(lengths, 'int32')), pass);
     }
@@ -142,12 +143,12 @@ class ZETA implements Attention {
   }
 
   private onScale(points: tf.Tensor): tf.Tensor {
-    return this.settings.score === 'normalised-dot' ? unit(points) : points;
+    return this.settings.scoring === 'normalised-dot' ? unit(points) : points;
   }
 
   /** Sections 3.2.2 to 3.4: search, add the mean token, and weigh. */
   private attend(q: tf.Tensor, context: Context, { random }: Pass): tf.Tensor4D {
-    const { keyDim, neighbours, chunkSize, currentChunk, meanToken, score, search } = this.settings;
+    const { keyDim, neighbours, chunkSize, currentChunk, meanToken, scoring, dense } = this.settings;
     const { causal, dropout } = this.host;
     const { k, v, first, lengths } = context;
     const [[, , queries, width], [, , keys]] = [q.shape, k.shape];
@@ -156,23 +157,23 @@ class ZETA implements Attention {
     return tf.tidy(() => {
       const window = { first, chunkSize, causal, neighbours };
       const indices =
-        search && searchable > 0
+        !dense && searchable > 0
           ? nearestKeys(context.sorted(searchable), zOrderCodes(q, keyDim), lengths, window)
           : undefined;
       const [meanK, meanV] = meanToken ? context.means() : [];
-      const scoring = {
-        q: score === 'dot' ? tf.mul(q, width ** -0.5) : q,
+      const scored = {
+        q: scoring === 'dot' ? tf.mul(q, width ** -0.5) : q,
         meanK: meanK && this.onScale(meanK),
         gammaSquared: this.theta ? tf.sigmoid(this.theta) : tf.zeros([1]),
       };
       const ownChunk = currentChunk ? chunkSize : 0;
       return cauchyAttention(
-        { ...scoring, k, v, meanV, indices, lengths },
+        { ...scored, k, v, meanV, indices, lengths },
         {
           first,
           causal,
-          chunkSize: search ? ownChunk : keys,
-          score: score === 'normalised-dot' ? 'dot' : score,
+          chunkSize: dense ? keys : ownChunk,
+          score: scoring === 'normalised-dot' ? 'dot' : scoring,
           rate: random ? dropout : 0,
           seed: random?.bits() ?? 0,
         },
@@ -194,7 +195,7 @@ class ZETA implements Attention {
     return { k, v, first: 0, lengths, means, sorted: () => sortKeys(zOrderCodes(k, this.settings.keyDim)) };
   }
 
-  private decode(heads: tf.Tensor[], { histories }: ZETACache, counts: Int32Array, pass: Pass): tf.Tensor4D {
+  private decode(heads: tf.Tensor[], histories: History[], counts: Int32Array, pass: Pass): tf.Tensor4D {
     const shape = [1, this.host.heads, pass.layout.length, this.host.headDim];
     const outputs = histories.map((history, i) =>
       tf.tidy(() => {

@@ -62,11 +62,11 @@ class Encoder {
   }
 
   absorb(features: tf.Tensor2D, lengths: readonly number[], initial?: tf.Tensor): History {
-    const { chunk, queries, tau } = this.config;
-    const counts = lengths.map((length) => Math.ceil(length / chunk));
+    const { chunkSize, queries, tau } = this.config;
+    const counts = lengths.map((length) => Math.ceil(length / chunkSize));
     const [batch, steps] = [lengths.length, Math.max(...counts)];
     const sizes = lengths.flatMap((length) =>
-      Array.from({ length: steps }, (_, step) => Math.max(0, Math.min(chunk, length - step * chunk))),
+      Array.from({ length: steps }, (_, step) => Math.max(0, Math.min(chunkSize, length - step * chunkSize))),
     );
     const states = tf.tidy(() => {
       const summaries = this.summarise(features, sizes);

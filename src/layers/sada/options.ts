@@ -9,10 +9,10 @@ export type Target = (typeof targets)[number];
 export interface SADAOptions {
   /** The most tokens that the cache holds: a multiple of `stride`. Default: two strides. */
   window?: number;
-  /** The tokens that leave a full window at once: a multiple of `chunk`. Default: half the window. */
+  /** The tokens that leave a full window at once: a multiple of `chunkSize`. Default: half the window. */
   stride?: number;
   /** The tokens summarised in one step of the memory. Default 64, or `stride` if that is no multiple of 64. */
-  chunk?: number;
+  chunkSize?: number;
   /** The learned queries that summarise a chunk: the rows of the memory, and the rank of an update. Default 16. */
   queries?: number;
   /** The heads of that summary. Default: the base model's. */
@@ -41,7 +41,7 @@ const list = <Item extends v.GenericSchema>(item: Item) =>
 const entries = {
   window: v.optional(integer()),
   stride: v.optional(integer()),
-  chunk: v.optional(integer()),
+  chunkSize: v.optional(integer()),
   queries: v.optional(integer(), 16),
   heads: v.optional(integer()),
   headDim: v.optional(integer(), 16),
@@ -58,12 +58,12 @@ const paperChunk = 64;
 export function resolveOptions(given: unknown, base: { layers: number; heads: number; maxLength: number }): SADAConfig {
   const options = parseOptions('SADA', entries, given);
   // A short base model gets a short window, or nothing would ever be evicted in training.
-  const usualStride = options.chunk ?? Math.min(paperChunk, Math.ceil(base.maxLength / 8));
+  const usualStride = options.chunkSize ?? Math.min(paperChunk, Math.ceil(base.maxLength / 8));
   const stride = options.stride ?? (options.window ? Math.ceil(options.window / 2) : usualStride);
-  const { window = 2 * stride, chunk = stride % paperChunk === 0 ? paperChunk : stride } = options;
-  if (window % stride !== 0 || stride % chunk !== 0) {
+  const { window = 2 * stride, chunkSize = stride % paperChunk === 0 ? paperChunk : stride } = options;
+  if (window % stride !== 0 || stride % chunkSize !== 0) {
     throw new Error(
-      `SADA: "window" must be a multiple of "stride", and "stride" of "chunk", but they are ${window}, ${stride} and ${chunk}.`,
+      `SADA: "window" must be a multiple of "stride", and "stride" of "chunkSize", but they are ${window}, ${stride} and ${chunkSize}.`,
     );
   }
   const all = Array.from({ length: base.layers }, (_, layer) => layer);
@@ -74,7 +74,7 @@ export function resolveOptions(given: unknown, base: { layers: number; heads: nu
     ...options,
     window,
     stride,
-    chunk,
+    chunkSize,
     heads: options.heads ?? base.heads,
     layers: all.filter((layer) => options.layers?.includes(layer) ?? true),
     targets: targets.filter((target) => options.targets.includes(target)),

@@ -14,7 +14,7 @@ export interface VCCOptions {
   /** Segments that each layer splits, h. For a tree, one number for all sizes or one for each. Default 16. */
   expanded?: number | readonly number[];
   /** 'guided' splits what the VIP tokens attend to most; 'random' is a control. Default 'guided'. */
-  selector?: 'guided' | 'random';
+  selection?: 'guided' | 'random';
   /** In training, the chance that a layer splits random segments of a sequence. Default 0.1. */
   explore?: number;
   /** In training, whether the segments' scores get a gradient. It changes no value. Default true. */
@@ -43,7 +43,7 @@ const entries = {
   localSize: v.optional(integer(), 512),
   segmentSize: oneOrMore,
   expanded: oneOrMore,
-  selector: v.optional(oneOf(['guided', 'random']), 'guided'),
+  selection: v.optional(oneOf(['guided', 'random']), 'guided'),
   explore: v.optional(between(0, 1), 0.1),
   gate: v.optional(flag(), true),
   vipFirst: v.optional(integer(0), 0),

@@ -43,18 +43,18 @@ export class Selector {
    * zeros with the gradient of each slot's score.
    */
   rank(level: Level, { nodes, states }: Visit): { order: tf.Tensor; gates: tf.Tensor } {
-    const { selector, explore, gate } = this.config;
+    const { selection, explore, gate } = this.config;
     const { random } = this;
     const { width, choosing } = level;
     const shape = [choosing.length, width];
     const empty = tf.reshape(tf.relu(tf.neg(tf.cast(nodes, 'float32'))), shape);
     const scores =
-      selector === 'guided' && choosing.includes(true) ? this.scores(level, nodes, states, empty) : undefined;
+      selection === 'guided' && choosing.includes(true) ? this.scores(level, nodes, states, empty) : undefined;
 
     // Lots outweigh scores, which are at most 1. At inference they are fixed, and the same whatever the batch.
     const lots = new Float32Array(empty.size);
     for (let sequence = 0; sequence < choosing.length; sequence++) {
-      if (selector === 'guided' && !(random && random.uniform() < explore)) continue;
+      if (selection === 'guided' && !(random && random.uniform() < explore)) continue;
       const stream = random ?? new Random(deriveSeed(this.host.seed, 'segments', this.block.layer));
       for (let slot = 0; slot < width; slot++) lots[sequence * width + slot] = 2 ** 20 * stream.uniform();
     }

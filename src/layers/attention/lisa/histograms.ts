@@ -1,5 +1,6 @@
 import * as tf from '@tensorflow/tfjs';
 import { gatherRows } from '../../../ops/rows';
+import { share } from '../../by-sequence';
 import type { LayerState } from '../../pass';
 
 /** What attention needs of the weights (Algorithm 1). */
@@ -10,8 +11,6 @@ export type Tables = {
   values: tf.Tensor;
 };
 
-const hold = (x: tf.Tensor) => tf.keep(tf.clone(x));
-
 /** All that a LISA layer remembers of a batch, however long its sequences grow. */
 export class Histograms implements LayerState {
   /** Like cached keys, these stand for the weights as they were when the state was made. Forks share their memory. */
@@ -20,7 +19,7 @@ export class Histograms implements LayerState {
   counts?: tf.Tensor;
 
   constructor({ scores, values }: Tables) {
-    this.tables = { scores: hold(scores), values: hold(values) };
+    this.tables = { scores: share(scores), values: share(values) };
   }
 
   get bytes(): number {
@@ -29,7 +28,7 @@ export class Histograms implements LayerState {
 
   update(counts: tf.Tensor): void {
     this.counts?.dispose();
-    this.counts = hold(counts);
+    this.counts = share(counts);
   }
 
   fork(sequences: readonly number[]): Histograms {

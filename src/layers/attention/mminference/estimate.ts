@@ -3,7 +3,8 @@ import * as tf from '@tensorflow/tfjs';
 import { product } from '../../../kernels/composite/product';
 import { gatherRows } from '../../../ops/rows';
 import { sumAlong, topK } from '../../../ops/selection';
-import { asIndices, isBelow, only, quotient } from './sweep';
+import { quotient } from '../sparse/aligned';
+import { asIndices, isBelow, only } from './sweep';
 
 /** Â is summed along its diagonals in strips of this many keys. */
 const strip = 16;

@@ -4,21 +4,11 @@
  */
 import * as tf from '@tensorflow/tfjs';
 import { argsort, sumAlong, takeAlong } from '../../../ops/selection';
+import { quotient } from '../sparse/aligned';
 import { runsOf } from '../sparse/blocks';
 import { bestLines, type Estimate } from './estimate';
 import type { Grid } from './options';
-import {
-  asIndices,
-  type Frame,
-  isBelow,
-  isOther,
-  type Listing,
-  only,
-  quotient,
-  residue,
-  type Sweep,
-  seated,
-} from './sweep';
+import { asIndices, type Frame, isBelow, isOther, type Listing, only, residue, type Sweep, seated } from './sweep';
 
 /** The queries in a tile of the native kernel, and in one of its vectors. */
 const [widestGroup, narrowestGroup] = [64, 16];
@@ -60,9 +50,9 @@ class Lines {
   /** The window [from, to) of the queries at these places, cut to the keys. */
   window(places: tf.Tensor): tf.Tensor[] {
     const { keys } = this.frame;
-    const local = Math.min(this.grid.local, keys);
-    const from = this.grid.segmented ? tf.mul(quotient(places, local), local) : tf.sub(places, local - 1);
-    return [tf.relu(from), tf.minimum(tf.add(this.grid.segmented ? from : places, local), keys)];
+    const window = Math.min(this.grid.window, keys);
+    const from = this.grid.segmented ? tf.mul(quotient(places, window), window) : tf.sub(places, window - 1);
+    return [tf.relu(from), tf.minimum(tf.add(this.grid.segmented ? from : places, window), keys)];
   }
 
   /** How many keys before `end` have this residue. */
@@ -127,7 +117,7 @@ function bandSweep(lines: Lines, places: tf.Tensor): Sweep {
     keyIds: columns && tf.concat([only(columns, isBelow(columns, keys)), keyIds], 1),
     runs: runsOf(begins, tf.sub(ends, begins)),
     groupSize,
-    mostKeys: sinks + width + blockSize + (causal ? 1 : 2) * grid.local,
+    mostKeys: sinks + width + blockSize + (causal ? 1 : 2) * grid.window,
     gaps: { marks, ranges },
   };
 }

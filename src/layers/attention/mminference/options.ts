@@ -17,7 +17,7 @@ export interface PatternOptions {
   /** The first keys, always kept. */
   sinks?: number;
   /** The nearest keys, always kept, a query's own included. 'fixed' and 'strided' take `stride` for it. */
-  local?: number;
+  window?: number;
   /** 'vertical-slash': the heaviest columns that are added to the sinks. */
   columns?: number;
   /** 'vertical-slash': the heaviest diagonals that are added to the nearest ones. Each is widened to whole blocks. */
@@ -46,7 +46,7 @@ export interface MMInferenceOptions extends SparseOptions, PatternOptions {
   type: 'mminference';
   /** The boundary of every head. Default 'none'. */
   boundary?: Boundary;
-  /** One for each query head, in place of `boundary` and the pattern's options. `searchPatterns` finds them. */
+  /** One for each query head, in place of `boundary` and the pattern's options. `calibrateMMInference` finds them. */
   headPatterns?: readonly HeadPattern[];
   /** The queries whose attention stands for that of all. Default 16, and 64 in the paper. */
   lastQueries?: number;
@@ -61,7 +61,7 @@ const listOf = <Item extends v.GenericSchema>(item: Item, what: string) =>
 const patternEntries = {
   pattern: v.optional(oneOf(names)),
   sinks: v.optional(integer(0)),
-  local: v.optional(integer()),
+  window: v.optional(integer()),
   columns: v.optional(integer()),
   diagonals: v.optional(integer(0)),
   lines: v.optional(listOf(oneOf(gridLines), 'kinds of line')),
@@ -93,10 +93,10 @@ const presets = {
 
 /** The options that each pattern takes, with their values by default and in the paper's preset. */
 const sizes: Record<PatternName, Partial<Record<keyof PatternOptions, number[]>>> = {
-  'vertical-slash': { sinks: [4, 30], local: [16, 100], columns: [64, 1000], diagonals: [4, 1024] },
-  'a-shape': { sinks: [16, 128], local: [128, 4096] },
-  grid: { sinks: [0, 0], local: [16, 64], minStride: [4, 4], maxStride: [64, 1024], lines: [], stride: [], phase: [] },
-  'tri-shape': { sinks: [16, 128], local: [128, 4096], lastRows: [16, 128] },
+  'vertical-slash': { sinks: [4, 30], window: [16, 100], columns: [64, 1000], diagonals: [4, 1024] },
+  'a-shape': { sinks: [16, 128], window: [128, 4096] },
+  grid: { sinks: [0, 0], window: [16, 64], minStride: [4, 4], maxStride: [64, 1024], lines: [], stride: [], phase: [] },
+  'tri-shape': { sinks: [16, 128], window: [128, 4096], lastRows: [16, 128] },
   fixed: { stride: [16, 256] },
   strided: { stride: [16, 256] },
 };
@@ -104,7 +104,7 @@ const sizes: Record<PatternName, Partial<Record<keyof PatternOptions, number[]>>
 export interface VerticalSlash {
   kind: 'vertical-slash';
   sinks: number;
-  local: number;
+  window: number;
   columns: number;
   diagonals: number;
 }
@@ -113,8 +113,8 @@ export interface VerticalSlash {
 export interface Grid {
   kind: 'grid';
   sinks: number;
-  local: number;
-  /** Whether the window is the query's own segment of `local` keys, rather than one that slides. */
+  window: number;
+  /** Whether the window is the query's own segment of `window` keys, rather than one that slides. */
   segmented: boolean;
   lines: readonly GridLine[];
   /** The candidates, in ascending order */
@@ -157,15 +157,15 @@ export function patternOf(options: PatternOptions, host: Host, layer: SparseOpti
   if (stray) refuse(`the ${name} pattern has no "${stray}". Its options are ${Object.keys(own).join(', ')}.`);
   const size = (key: Exclude<keyof PatternOptions, 'pattern' | 'lines'>) =>
     options[key] ?? own[key]?.[layer.preset === 'paper' ? 1 : 0] ?? 0;
-  const [sinks, local] = [size('sinks'), size('local')];
+  const [sinks, window] = [size('sinks'), size('window')];
   if (name === 'vertical-slash')
-    return { kind: name, sinks, local, columns: size('columns'), diagonals: size('diagonals') };
+    return { kind: name, sinks, window, columns: size('columns'), diagonals: size('diagonals') };
 
   if (name === 'tri-shape') requireLookahead('mminference', 'the tri-shape pattern', host, layer);
   const plain = {
     kind: 'grid',
     sinks,
-    local,
+    window,
     segmented: false,
     lines: [],
     strides: [1],
@@ -183,7 +183,7 @@ export function patternOf(options: PatternOptions, host: Host, layer: SparseOpti
   const segmented = name === 'fixed';
   return {
     ...plain,
-    local: size('stride'),
+    window: size('stride'),
     strides: [size('stride')],
     segmented,
     lines: [segmented ? 'columns' : 'slashes'],

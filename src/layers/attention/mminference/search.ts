@@ -36,7 +36,7 @@ export function searchSpace(length: number, density: number, frameSize?: number)
   ];
   const lineSets = [1, 2, 4, 3, 5, 6, 7].map((bits) => gridLines.filter((_, i) => (bits >> i) & 1));
   const all: PatternOptions[] = [
-    ...[1024, 2048, 4096].map((local) => ({ pattern: 'a-shape', sinks: sized(128), local: sized(local) }) as const),
+    ...[1024, 2048, 4096].map((window) => ({ pattern: 'a-shape', sinks: sized(128), window: sized(window) }) as const),
     // Tiles do not shrink with the length, so scattered diagonals cost more in a short input than in the paper's.
     // Fewer of them leave room for more columns.
     ...[
@@ -47,13 +47,13 @@ export function searchSpace(length: number, density: number, frameSize?: number)
       verticalSlashSizes.map(([columns, diagonals]) => ({
         pattern: 'vertical-slash' as const,
         sinks: sized(30),
-        local: sized(100),
+        window: sized(100),
         columns: sized(more * columns),
         diagonals: Math.round((diagonals * scale) / fewer),
       })),
     ),
     ...strides.flatMap((stride) =>
-      lineSets.map((lines) => ({ pattern: 'grid' as const, lines, local: sized(256), ...stride })),
+      lineSets.map((lines) => ({ pattern: 'grid' as const, lines, window: sized(256), ...stride })),
     ),
   ];
   return [...new Map(all.map((one) => [JSON.stringify(one), one])).values()];
@@ -109,7 +109,7 @@ export class LayerSearch {
     job: Job,
   ) {
     this.job = { ...job, counted: true };
-    this.everything = { pattern: 'a-shape', local: tokens.modalities[0].length };
+    this.everything = { pattern: 'a-shape', window: tokens.modalities[0].length };
   }
 
   /** For each head, the boundary type with the least error within `density`, or the cheapest if none is within it. */

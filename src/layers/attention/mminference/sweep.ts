@@ -7,7 +7,7 @@ import { withoutGradient } from '../../../kernels/autodiff';
 import type { Attended, AttendSettings } from '../../../ops/attention';
 import { attendIndexed } from '../../../ops/indexed-attention';
 import { sumAlong, takeAlong } from '../../../ops/selection';
-import { isPositive } from '../sparse/aligned';
+import { isPositive, quotient } from '../sparse/aligned';
 import { hidden, hiding } from '../sparse/blocks';
 
 /** The queries that a pattern is laid over, and the extent of their keys. Keys are named by their rank. */
@@ -56,9 +56,6 @@ export interface Listing {
 }
 
 export const asIndices = (x: tf.Tensor): tf.Tensor => tf.cast(x, 'int32');
-
-/** x / by, rounded down. The half keeps a GPU's inexact division from rounding a whole quotient away. */
-export const quotient = (x: tf.Tensor, by: tf.Tensor | number): tf.Tensor => tf.floor(tf.div(tf.add(x, 0.5), by));
 
 export const residue = (x: tf.Tensor, by: tf.Tensor): tf.Tensor => tf.sub(x, tf.mul(quotient(x, by), by));
 

@@ -1,11 +1,11 @@
 /** The Vertical-Slash head (appendix C.3): the estimate's heaviest columns, and its heaviest diagonals as whole tiles. */
 import * as tf from '@tensorflow/tfjs';
 import { argsort, sumAlong, takeAlong, topK } from '../../../ops/selection';
-import { isPositive } from '../sparse/aligned';
+import { isPositive, quotient } from '../sparse/aligned';
 import { runsOf, runsOfBlocks } from '../sparse/blocks';
 import { type Estimate, fitted } from './estimate';
 import type { VerticalSlash } from './options';
-import { asIndices, counting, type Frame, isBelow, type Listing, quotient } from './sweep';
+import { asIndices, counting, type Frame, isBelow, type Listing } from './sweep';
 
 /** The mass of each column and of each diagonal. */
 export function readVerticalSlash(estimate: Estimate, causal: boolean): tf.Tensor[] {
@@ -29,13 +29,13 @@ function keptTiles(mass: tf.Tensor, lead: number, blocks: number, frame: Frame, 
   const { keys, blockSize, causal } = frame;
   const [batch] = mass.shape;
   const apart = tf.abs(tf.sub(counting(batch, 2 * blocks), blocks - 1));
-  const near = isBelow(apart, Math.ceil((pattern.local - 1) / blockSize) + 1);
+  const near = isBelow(apart, Math.ceil((pattern.window - 1) / blockSize) + 1);
   if (pattern.diagonals === 0) return near;
   const least = causal ? 0 : 1 - keys;
   const distances = tf.abs(tf.range(least, keys));
   const within = tf.slice(fitted(mass, lead + keys), [0, lead + least]);
   // Among diagonals without mass the nearest win, so that padding changes nothing.
-  const handicap = tf.add(isBelow(distances, pattern.local), tf.mul(distances, 1e-30));
+  const handicap = tf.add(isBelow(distances, pattern.window), tf.mul(distances, 1e-30));
   const best = tf.add(asFloats(topK(tf.sub(within, handicap), Math.min(keys - least, pattern.diagonals))), least);
   const tiles = tf.sub(blocks - 1, quotient(tf.concat([best, tf.add(best, blockSize - 1)], 1), blockSize));
   return isPositive(tf.add(near, sumAlong(tf.fill(tiles.shape, 1), asIndices(tiles), 2 * blocks)));
@@ -51,7 +51,7 @@ export function listVerticalSlash(frame: Frame, pattern: VerticalSlash, masses: 
   const tiles = keptTiles(masses[1], (masses[1].size - masses[0].size) / batch, blocks, frame, pattern);
 
   const candidates = causal ? fitted(tiles, blocks) : tiles;
-  const near = (causal ? 1 : 2) * Math.ceil((pattern.local - 1) / blockSize) + 1;
+  const near = (causal ? 1 : 2) * Math.ceil((pattern.window - 1) / blockSize) + 1;
   const most = Math.min(candidates.size / batch, near + 2 * pattern.diagonals);
   const listed = topK(candidates, most);
   const begins = tf.add(starts, tf.expandDims(tf.mul(tf.sub(asFloats(listed), blocks - 1), blockSize), 1));

@@ -1,16 +1,17 @@
 /** Decoding with causal MRA. A block's means are taken once, when it fills, so a step reads length / b of them. */
 import * as tf from '@tensorflow/tfjs';
+import { BySequence } from '../../by-sequence';
 import type { Heads, LayerState, Pass } from '../../pass';
 import { resized } from '../sparse/aligned';
-import { Histories, History } from '../sparse/history';
+import { History } from '../sparse/history';
 import { attendRuns, blockMeans, chooseRuns, leadersOf } from './causal';
 import type { MRASettings } from './options';
 
 /** Each sequence's queries, keys and values, and the key and value means of its full blocks. */
 class BlockCache implements LayerState {
   constructor(
-    readonly tokens: Histories,
-    readonly means: Histories,
+    readonly tokens: BySequence<History>,
+    readonly means: BySequence<History>,
     private readonly size: number,
   ) {}
 
@@ -47,10 +48,10 @@ export function remember(layer: number, { q, k, v }: Heads, size: number, { cach
   if (!cache) return [];
   const { batch, packing } = layout;
   if (!packing) throw new Error('A cache needs a packed layout, whose positions are known on the host.');
-  const histories = () => new Histories(Array.from({ length: batch }, () => new History()));
+  const histories = () => new BySequence(Array.from({ length: batch }, () => new History()));
   const state = cache.state(layer, () => new BlockCache(histories(), histories(), size));
-  return state.tokens.all.map((tokens, i) => {
-    const [means, count] = [state.means.all[i], packing.offsets[i + 1] - packing.offsets[i]];
+  return state.tokens.states.map((tokens, i) => {
+    const [means, count] = [state.means.states[i], packing.offsets[i + 1] - packing.offsets[i]];
     tf.tidy(() => {
       if (count > 0) tokens.append([q, k, v].map((part) => tf.slice(part, [i, 0, 0], [1, -1, count])));
       const [from, to] = [means.length * size, tokens.length - (tokens.length % size)];

@@ -1,6 +1,6 @@
 /** What decoding remembers beside the keys and values, so that a finished segment is scored once and not at every step. */
 import * as tf from '@tensorflow/tfjs';
-import type { LayerState } from '../../pass';
+import { share } from '../../by-sequence';
 import type { KeyList } from './hyper';
 
 interface Entry {
@@ -10,8 +10,8 @@ interface Entry {
   list: KeyList;
 }
 
-const share = (list: KeyList) =>
-  Object.fromEntries(Object.entries(list).map(([name, x]) => [name, tf.keep(tf.clone(x))])) as KeyList;
+const shareList = (list: KeyList) =>
+  Object.fromEntries(Object.entries(list).map(([name, x]) => [name, share(x)])) as KeyList;
 
 /** One sequence's latest list for each size of segment. */
 export class KeyLists {
@@ -33,7 +33,7 @@ export class KeyLists {
   get(size: number, from: number, to: number, make: () => KeyList): KeyList {
     const known = this.entries.get(size);
     if (known?.from === from && known.to === to) return known.list;
-    const list = share(make());
+    const list = shareList(make());
     tf.dispose(known?.list);
     this.entries.set(size, { from, to, list });
     return list;
@@ -51,27 +51,11 @@ export class KeyLists {
   fork(): KeyLists {
     const copy = new KeyLists();
     copy.length = this.length;
-    for (const [size, entry] of this.entries) copy.entries.set(size, { ...entry, list: share(entry.list) });
+    for (const [size, entry] of this.entries) copy.entries.set(size, { ...entry, list: shareList(entry.list) });
     return copy;
-  }
-}
-
-export class PrescoringCache implements LayerState {
-  constructor(readonly sequences: KeyLists[]) {}
-
-  get bytes(): number {
-    return this.sequences.reduce((sum, lists) => sum + lists.bytes, 0);
-  }
-
-  fork(sequences: readonly number[]): PrescoringCache {
-    return new PrescoringCache(sequences.map((i) => this.sequences[i].fork()));
-  }
-
-  truncate(lengths: readonly number[]): void {
-    for (const [i, lists] of this.sequences.entries()) lists.truncate(lengths[i]);
   }
 
   dispose(): void {
-    for (const lists of this.sequences) lists.truncate(0);
+    this.truncate(0);
   }
 }

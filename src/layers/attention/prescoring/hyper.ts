@@ -75,19 +75,19 @@ export type KeyList = {
 
 /** Lines 1 to 4 of Algorithm 2: 1 for each key that goes on to HyperAttention. */
 function keptKeys(points: Points, settings: Settings, draw: Draw): tf.Tensor {
-  const { keep, fallback } = settings;
+  const { topKeys, fallback } = settings;
   const { real } = points;
   const [, n] = real.shape;
-  if (keep >= n) return real;
-  const best = keepBest(scoreKeys(points, settings, draw), real, keep, draw);
-  if (keep >= fallback * n) return best;
-  return tf.maximum(best, tf.mul(real, below(Math.floor(keep / fallback), tf.sum(real, 1, true))));
+  if (topKeys >= n) return real;
+  const best = keepBest(scoreKeys(points, settings, draw), real, topKeys, draw);
+  if (topKeys >= fallback * n) return best;
+  return tf.maximum(best, tf.mul(real, below(Math.floor(topKeys / fallback), tf.sum(real, 1, true))));
 }
 
 export function listKeys(points: Points, hash: AngularHash, settings: Settings, draw: Draw): KeyList {
-  const { keep, fallback, coupling, blockSize } = settings;
+  const { topKeys, fallback, coupling, blockSize } = settings;
   const [rows, n] = points.real.shape;
-  const capacity = coupling === 'mask' || keep < fallback * n ? n : Math.min(keep, n);
+  const capacity = coupling === 'mask' || topKeys < fallback * n ? n : Math.min(topKeys, n);
   const samples = capacity > blockSize ? settings.samples : 0;
   const kept = tf.tidy(() => keptKeys(points, settings, draw));
   const listed = coupling === 'mask' ? points.real : kept;

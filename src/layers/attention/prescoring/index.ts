@@ -20,11 +20,12 @@ import { withoutGradient } from '../../../kernels/autodiff';
 import { FlatIndices } from '../../../kernels/definitions/selection';
 import { positionsOfMask } from '../../../ops/attention';
 import { argsort, takeAlong } from '../../../ops/selection';
+import { sequenceStates } from '../../by-sequence';
 import type { Keys, Pass } from '../../pass';
 import { denseMechanism } from '../dense';
 import { type Mechanism, MultiHead } from '../multi-head';
 import { defineAttention, type Host } from '../types';
-import { KeyLists, PrescoringCache } from './cache';
+import { KeyLists } from './cache';
 import { AngularHash } from './hyper';
 import { below, countBelow, counting, either, float, int, present } from './indices';
 import { prescoringEntries, prescoringSettings, type Settings } from './options';
@@ -74,7 +75,7 @@ interface Part {
 export function prescoringMechanism(host: Host, settings: Settings, seed: number): Mechanism {
   const { heads, keyHeads, headDim, causal } = host;
   const hash = new AngularHash(headDim, settings.hashBits, deriveSeed(seed, 'hash'));
-  const exactUpTo = causal ? settings.exactLength : Math.min(settings.keep, settings.blockSize);
+  const exactUpTo = causal ? settings.exactLength : Math.min(settings.topKeys, settings.blockSize);
   const dense = denseMechanism(host);
   const flat = (x: tf.Tensor) => tf.reshape(x, [-1, headDim]);
 
@@ -133,7 +134,7 @@ export function prescoringMechanism(host: Host, settings: Settings, seed: number
     }));
     const end = Math.max(...spans.map(({ first, count }) => first + count));
     if (end <= exactUpTo) return exact();
-    const { sequences } = pass.cache.state(host.layer, () => new PrescoringCache(spans.map(() => new KeyLists())));
+    const sequences = sequenceStates(pass.cache, host.layer, batch, () => new KeyLists());
     const allKeys = withoutGradient(() => idsByPosition(keys.positions, keyHeads, end));
     const outputs = spans.map(({ first, count }, i) => {
       if (count === 0) return tf.fill<tf.Rank.R4>([1, heads, length, headDim], 0);

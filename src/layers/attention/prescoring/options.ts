@@ -2,19 +2,19 @@ import * as v from 'valibot';
 import { between, flag, integer, oneOf, type Parsed } from '../../../data/options';
 import type { Host } from '../types';
 
-const scorers = ['k-means', 'k-median', 'minkowski', 'gaussian', 'leverage', 'norm', 'random', 'none'] as const;
+const scorings = ['k-means', 'k-median', 'minkowski', 'gaussian', 'leverage', 'norm', 'random', 'none'] as const;
 const selections = ['share', 'nearest', 'sample'] as const;
 const couplings = ['gather', 'mask'] as const;
 const matchings = ['hash', 'rank'] as const;
 
 export interface PrescoringOptions {
   type: 'prescoring';
-  /** 'paper' sets `keep: 2048`, `blockSize: 256`, `samples: 256` and `exactLength: 4096`. Options beside it win. */
+  /** 'paper' sets `topKeys: 2048`, `blockSize: 256`, `samples: 256` and `exactLength: 4096`. Options beside it win. */
   preset?: 'paper';
   /** How keys are scored. 'none' keeps them all, which is plain HyperAttention. Default 'k-means'. */
-  scorer?: (typeof scorers)[number];
+  scoring?: (typeof scorings)[number];
   /** The keys kept, s: for each head, of the whole sequence or, if causal, of each earlier segment. Default 256. */
-  keep?: number;
+  topKeys?: number;
   /**
    * Which keys a clustering scorer keeps: those with the largest share of their cluster's total distance (the
    * default), those nearest their centre, or a sample in proportion to distance. 'gaussian' keeps the largest kernel
@@ -31,7 +31,7 @@ export interface PrescoringOptions {
   sketch?: number;
   /** The standard deviation of noise added to keys for scoring, σ. Default 0. */
   noise?: number;
-  /** All keys are kept where `keep` is less than this share of them, δ. Default 0. */
+  /** All keys are kept where `topKeys` is less than this share of them, δ. Default 0. */
   fallback?: number;
   /** Exact attention over the kept keys, with no blocks or samples. Default false. */
   subsetOnly?: boolean;
@@ -52,12 +52,12 @@ export interface PrescoringOptions {
   matching?: (typeof matchings)[number];
 }
 
-const keepRule = "a whole number of at least 1 (scorer: 'none' keeps every key)";
+const keepRule = "a whole number of at least 1 (scoring: 'none' keeps every key)";
 
 export const prescoringEntries = {
   preset: v.optional(oneOf(['paper'])),
-  scorer: v.optional(oneOf(scorers), 'k-means'),
-  keep: v.optional(v.pipe(v.number(keepRule), v.safeInteger(keepRule), v.minValue(1, keepRule))),
+  scoring: v.optional(oneOf(scorings), 'k-means'),
+  topKeys: v.optional(v.pipe(v.number(keepRule), v.safeInteger(keepRule), v.minValue(1, keepRule))),
   selection: v.optional(oneOf(selections), 'share'),
   clusters: v.optional(integer()),
   iterations: v.optional(integer(), 10),
@@ -76,8 +76,8 @@ export const prescoringEntries = {
 
 /** A saved model records only its preset and the options given, so these values must never change. */
 const presets = {
-  default: { keep: 256, blockSize: 64, samples: 64, exactLength: 128 },
-  paper: { keep: 2048, blockSize: 256, samples: 256, exactLength: 4096 },
+  default: { topKeys: 256, blockSize: 64, samples: 64, exactLength: 128 },
+  paper: { topKeys: 2048, blockSize: 256, samples: 256, exactLength: 4096 },
 };
 
 export type Settings = Required<Omit<PrescoringOptions, 'type' | 'preset' | 'sketch'>> & { sketch?: number };
@@ -86,23 +86,23 @@ export function prescoringSettings(
   options: Parsed<typeof prescoringEntries>,
   { headDim, causal }: Pick<Host, 'headDim' | 'causal'>,
 ): Settings {
-  const { scorer, sketch, subsetOnly, fallback, coupling } = options;
+  const { scoring, sketch, subsetOnly, fallback, coupling } = options;
   if (sketch !== undefined && sketch < headDim) {
     throw new Error(`prescoring attention: "sketch" must be at least a head's width, ${headDim}, but got ${sketch}.`);
   }
-  if (subsetOnly && (scorer === 'none' || fallback > 0 || coupling === 'mask')) {
+  if (subsetOnly && (scoring === 'none' || fallback > 0 || coupling === 'mask')) {
     throw new Error(
-      "prescoring attention: subsetOnly does not run HyperAttention, so it cannot go with scorer: 'none', coupling: 'mask' or a fallback. Leave one of them out.",
+      "prescoring attention: subsetOnly does not run HyperAttention, so it cannot go with scoring: 'none', coupling: 'mask' or a fallback. Leave one of them out.",
     );
   }
   const preset = presets[options.preset ?? 'default'];
-  const keep = options.keep ?? preset.keep;
+  const topKeys = options.topKeys ?? preset.topKeys;
   return {
     ...options,
-    keep: scorer === 'none' ? Infinity : keep,
+    topKeys: scoring === 'none' ? Infinity : topKeys,
     clusters: options.clusters ?? headDim + 1,
     // One block that holds every kept key leaves nothing to sample.
-    blockSize: subsetOnly ? keep : (options.blockSize ?? preset.blockSize),
+    blockSize: subsetOnly ? topKeys : (options.blockSize ?? preset.blockSize),
     samples: options.samples ?? preset.samples,
     exactLength: options.exactLength ?? preset.exactLength,
     matching: options.matching ?? (causal ? 'hash' : 'rank'),

@@ -53,17 +53,17 @@ function gaussianKernel(distances: tf.Tensor, real: tf.Tensor): tf.Tensor {
 export function scoreClusters(
   { assigned, distances }: Clustering,
   real: tf.Tensor,
-  { scorer, selection, clusters }: Settings,
+  { scoring, selection, clusters }: Settings,
   draw: Draw,
 ): tf.Tensor {
   const [, n] = real.shape;
-  const weights = scorer === 'gaussian' ? gaussianKernel(distances, real) : distances;
+  const weights = scoring === 'gaussian' ? gaussianKernel(distances, real) : distances;
   if (selection === 'sample') {
     // The largest weights over exponential variates are a sample without replacement.
     const variates = draw('race', n, (random) => 1e-12 - Math.log(1 - random.uniform()));
     return tf.div(weights, variates);
   }
-  if (scorer === 'gaussian') return weights;
+  if (scoring === 'gaussian') return weights;
   if (selection === 'nearest') return tf.mul(distances, -1);
   const totals = sumBy(distances, assigned, Math.min(clusters, n));
   return tf.div(distances, tf.maximum(takeAlong(totals, assigned), 1 / huge));
@@ -71,10 +71,10 @@ export function scoreClusters(
 
 /** [rows, n]: larger for a key to keep. */
 export function scoreKeys(keys: Points, settings: Settings, draw: Draw): tf.Tensor {
-  const { scorer, noise, sketch, clusters, iterations, power } = settings;
+  const { scoring, noise, sketch, clusters, iterations, power } = settings;
   const { real } = keys;
   const [, n, dim] = keys.x.shape;
-  if (scorer === 'random') return draw('scores', n);
+  if (scoring === 'random') return draw('scores', n);
   let { x } = keys;
   if (noise > 0) {
     const added = tf.reshape(
@@ -83,23 +83,23 @@ export function scoreKeys(keys: Points, settings: Settings, draw: Draw): tf.Tens
     );
     x = tf.add(x, tf.mul(added, tf.expandDims(real, 2)));
   }
-  if (scorer === 'norm') return tf.sum(tf.square(x), 2);
-  if (scorer === 'leverage') return leverage(x, sketch ? countSketch(x, sketch, draw) : x);
+  if (scoring === 'norm') return tf.sum(tf.square(x), 2);
+  if (scoring === 'leverage') return leverage(x, sketch ? countSketch(x, sketch, draw) : x);
   const points = { x, real };
   const metric =
-    scorer === 'k-median' ? manhattan(points) : scorer === 'minkowski' ? minkowski(points, power) : euclidean(points);
+    scoring === 'k-median' ? manhattan(points) : scoring === 'minkowski' ? minkowski(points, power) : euclidean(points);
   const seeds = topK(either(real, draw('centres', n), -1), Math.min(clusters, n));
   return scoreClusters(cluster(points, metric, seeds, iterations), real, settings, draw);
 }
 
-/** [rows, n]: 1 for the real keys with the `keep` best scores, otherwise 0. */
-export function keepBest(scores: tf.Tensor, real: tf.Tensor, keep: number, draw: Draw): tf.Tensor {
+/** [rows, n]: 1 for the real keys with the `topKeys` best scores, otherwise 0. */
+export function keepBest(scores: tf.Tensor, real: tf.Tensor, topKeys: number, draw: Draw): tf.Tensor {
   const [, n] = real.shape;
   // The keys of a cluster of two tie exactly. Left to rounding, the choice would change with the batch and the backend.
   const untied = tf.mul(
     scores,
     draw('ties', n, (random) => 1 + 1e-3 * random.uniform()),
   );
-  const best = topK(either(real, untied, -huge), keep);
+  const best = topK(either(real, untied, -huge), topKeys);
   return sumBy(takeAlong(real, best), best, n);
 }

@@ -1,9 +1,10 @@
 /** Decoding with a leak-free selector: new queries see the keys that a full pass would have listed for them. */
 import * as tf from '@tensorflow/tfjs';
 import { attendIndexed } from '../../../ops/indexed-attention';
+import { sequenceStates } from '../../by-sequence';
 import type { Heads, Pass } from '../../pass';
 import { resized } from './aligned';
-import { Histories, History } from './history';
+import { History } from './history';
 import { joined, type Selector } from './selector';
 
 /** A sequence whose last `count` tokens are new. */
@@ -25,7 +26,7 @@ export function remember(layer: number, { q, k, v }: Heads, pass: Pass): Step[] 
   const { batch, packing } = pass.layout;
   if (!cache) return [];
   if (!packing) throw new Error('A cache needs a packed layout, whose positions are known on the host.');
-  const { all } = cache.state(layer, () => new Histories(Array.from({ length: batch }, () => new History())));
+  const all = sequenceStates(cache, layer, batch, () => new History());
   return modalitiesOf(pass).map((modalities, i) => {
     const [history, count] = [all[i], modalities.length];
     const own = (part: tf.Tensor) => tf.slice(part, [i, 0, 0], [1, -1, count]);

@@ -1,12 +1,7 @@
-/** What a leak-free sparse layer remembers. Each sequence has its own store, since each ends its groups at its own time. */
+/** What a leak-free sparse layer remembers. */
 import * as tf from '@tensorflow/tfjs';
-import { writeSlots } from '../../../ops/rows';
-import type { LayerState } from '../../pass';
+import { appended, share } from '../../by-sequence';
 import { type Aligned, alignedOf, resized } from './aligned';
-
-const growthBlock = 64;
-
-const share = (x: tf.Tensor) => tf.keep(tf.clone(x));
 
 /** One sequence's past. The tensors that it lends are valid until its next change. */
 export class History {
@@ -29,7 +24,7 @@ export class History {
     for (const modality of modalities) this.modalities.push(modality);
     const first = this.length;
     this.length += parts[0].shape[2] ?? 0;
-    this.stores = parts.map((part, i) => tf.keep(writeSlots(this.withRoom(this.stores[i], part), part, first)));
+    this.stores = parts.map((part, i) => appended(this.stores[i], part, first));
   }
 
   /** A copy of everything, as a selector takes it. */
@@ -79,36 +74,5 @@ export class History {
     this.hold();
     for (const { tensors } of this.notes.values()) tf.dispose(tensors);
     this.notes.clear();
-  }
-
-  /** `store`, or a larger one in its place, with room for `length` tokens. */
-  private withRoom(store: tf.Tensor | undefined, part: tf.Tensor): tf.Tensor {
-    const capacity = store?.shape[2] ?? 0;
-    if (store && this.length <= capacity) return store;
-    const [, heads, , dim] = part.shape;
-    const wanted = Math.ceil(Math.max(this.length + 1, 1.5 * capacity) / growthBlock) * growthBlock;
-    const larger = store ? resized(store, wanted) : tf.fill([1, heads, wanted, dim], 0);
-    store?.dispose();
-    return larger;
-  }
-}
-
-export class Histories implements LayerState {
-  constructor(readonly all: History[]) {}
-
-  get bytes(): number {
-    return this.all.reduce((sum, history) => sum + history.bytes, 0);
-  }
-
-  fork(sequences: readonly number[]): Histories {
-    return new Histories(sequences.map((i) => this.all[i].fork()));
-  }
-
-  truncate(lengths: readonly number[]): void {
-    for (const [i, history] of this.all.entries()) history.truncate(lengths[i]);
-  }
-
-  dispose(): void {
-    for (const history of this.all) history.dispose();
   }
 }

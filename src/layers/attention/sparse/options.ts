@@ -11,7 +11,7 @@ export interface SparseOptions {
    * decoding dense, and a next-token loss is invalid. Default false: the queries before a block choose for it.
    */
   lookahead?: boolean;
-  /** The tokens in a block. Default 16, and 128 in the paper. Multiples of 64 are fastest. */
+  /** The tokens in a block. Default 16, and 128 in the papers (MMInference's has 64). Multiples of 64 are fastest. */
   blockSize?: number;
 }
 

@@ -1,7 +1,7 @@
 /** MMInference's offline search, over a model's layers. */
 import * as tf from '@tensorflow/tfjs';
 import * as v from 'valibot';
-import { between, describe, integer, parseOptions } from '../data/options';
+import { between, integer, parseOptions } from '../data/options';
 import {
   type MMInferenceSettings,
   mminferenceSettings,
@@ -16,11 +16,11 @@ import { Layout } from '../layers/layout';
 import type { Hooks } from '../layers/pass';
 import { resolveInserts } from '../models/inserts';
 import { rotate } from '../ops/rotary';
-import { CausalLM } from './causal-lm';
+import { type CausalLM, requireCausalLM } from './causal-lm';
 import { MixedEncoder, type MixedInput } from './mixed-input';
 import type { TextInput } from './text-model';
 
-export interface PatternSearchOptions {
+export interface MMInferenceCalibrationOptions {
   /** The share of dense attention's pairs that a head may use on the sample. Default 0.35. */
   density?: number;
   /** The tokens in a frame, which grids then try as their stride too. */
@@ -29,7 +29,7 @@ export interface PatternSearchOptions {
   candidates?: readonly PatternOptions[];
 }
 
-export interface PatternSearch {
+export interface MMInferenceCalibration {
   /** Each layer's options with `headPatterns` filled in, for `withAttention`. */
   attention: AttentionConfig[];
   /** By layer and head, on the sample: the relative L2 error of the output, and the density. Other layers have none. */
@@ -79,17 +79,19 @@ function headsOf(attention: MultiHead, x: tf.Tensor2D) {
  * Chooses each head's boundary type and patterns in all `mminference` layers, by the error of its output on one sample.
  * A layer is searched in its own form, with or without `lookahead`. The model is not changed.
  */
-export async function searchPatterns(
+export async function calibrateMMInference(
   model: CausalLM,
   sample: TextInput | MixedInput,
-  options: PatternSearchOptions = {},
-): Promise<PatternSearch> {
-  if (!(model instanceof CausalLM)) throw new Error(`searchPatterns: expected a CausalLM, but got ${describe(model)}.`);
-  const { density, frameSize, candidates } = parseOptions('searchPatterns', entries, options);
+  options: MMInferenceCalibrationOptions = {},
+): Promise<MMInferenceCalibration> {
+  requireCausalLM('calibrateMMInference', model);
+  const { density, frameSize, candidates } = parseOptions('calibrateMMInference', entries, options);
   if (candidates && frameSize)
-    throw new Error('searchPatterns: "candidates" have their own strides, so leave "frameSize" out.');
+    throw new Error('calibrateMMInference: "candidates" have their own strides, so leave "frameSize" out.');
   if (!model.config.attention.some(({ type }) => type === 'mminference'))
-    throw new Error("searchPatterns: the model needs mminference attention. Pass model.withAttention('mminference').");
+    throw new Error(
+      "calibrateMMInference: the model needs mminference attention. Pass model.withAttention('mminference').",
+    );
   const { inputs, modalities } = capture(model, sample);
   const space = candidates ?? searchSpace(modalities.length, density, frameSize);
 
@@ -102,7 +104,7 @@ export async function searchPatterns(
       tf.dispose(heads);
     }
   };
-  const result: PatternSearch = { attention: [...model.config.attention], heads: [] };
+  const result: MMInferenceCalibration = { attention: [...model.config.attention], heads: [] };
   try {
     for (const [layer, config] of model.config.attention.entries()) {
       const { attention } = model.network.body.blocks[layer];
@@ -114,7 +116,7 @@ export async function searchPatterns(
       const over = found.findIndex((head) => head.density > density);
       if (over >= 0) {
         throw new Error(
-          `searchPatterns: in layer ${layer}, the cheapest pattern of head ${over} has a density of ${found[over].density.toFixed(3)}, above ${density}. Use a longer sample or smaller candidates.`,
+          `calibrateMMInference: in layer ${layer}, the cheapest pattern of head ${over} has a density of ${found[over].density.toFixed(3)}, above ${density}. Use a longer sample or smaller candidates.`,
         );
       }
       result.heads.push(found.map(({ pattern: _, ...figures }) => figures));

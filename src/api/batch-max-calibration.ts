@@ -12,9 +12,9 @@ import {
 import { type AnsweredPrompt, encodeAnswered } from './answered';
 import type { CausalLM } from './causal-lm';
 
-export interface BatchMaxPlanOptions extends Omit<BatchMaxContextOptions, 'type'> {
+export interface BatchMaxCalibrationOptions extends Omit<BatchMaxContextOptions, 'type'> {
   /** The bytes that a batch's cache and temporaries may take, weights aside. */
-  memory: number;
+  maxBytes: number;
   /** The most tokens that will be generated. Default: as many as the longest answer has. */
   maxTokens?: number;
   /** The longest prompt that will be read. Default: the longest sample's. */
@@ -23,7 +23,7 @@ export interface BatchMaxPlanOptions extends Omit<BatchMaxContextOptions, 'type'
   tolerance?: number;
 }
 
-export interface BatchMaxPlan {
+export interface BatchMaxCalibration {
   /** The most prompts to give `generateBatch` at a time. */
   batchSize: number;
   context: BatchMaxContextOptions;
@@ -33,10 +33,10 @@ export interface BatchMaxPlan {
   trials: { budget?: number; loss: number }[];
 }
 
-const where = 'planBatchMax';
+const where = 'calibrateBatchMax';
 const entries = {
   ...batchMaxEntries,
-  memory: positive(),
+  maxBytes: positive(),
   maxTokens: v.optional(integer()),
   promptLength: v.optional(integer()),
   tolerance: v.optional(between(0), 0.03),
@@ -44,47 +44,47 @@ const entries = {
 
 /**
  * Chooses the `batch-max` context's budget and a batch size for an amount of memory. Budgets are tried on the samples
- * in steps of two chunks, and then one chunk lower. Given a `budget` or a baseline's `mode`, it only sizes the batch.
+ * in steps of two chunks, and then one chunk lower. Given a `budget` or a baseline's `variant`, it only sizes the batch.
  */
-export async function planBatchMax(
+export async function calibrateBatchMax(
   model: CausalLM,
   samples: readonly AnsweredPrompt[],
-  options: BatchMaxPlanOptions,
-): Promise<BatchMaxPlan> {
+  options: BatchMaxCalibrationOptions,
+): Promise<BatchMaxCalibration> {
   const cases = encodeAnswered(where, model, samples);
   const longest = (part: 'prompt' | 'answer') => cases.reduce((most, one) => Math.max(most, one[part].length), 0);
   const {
-    memory,
+    maxBytes,
     tolerance,
     maxTokens = longest('answer'),
     promptLength = longest('prompt'),
     ...given
   } = parseOptions(where, entries, options);
   const { network } = model;
-  const trials: BatchMaxPlan['trials'] = [];
+  const trials: BatchMaxCalibration['trials'] = [];
 
-  const planFor = (own: typeof given): BatchMaxPlan => {
+  const resultFor = (own: typeof given): BatchMaxCalibration => {
     const settings = batchMaxSettings(own, network.body, { batch: 1, promptLength, maxTokens });
     const each = sequenceBytes(network.body, settings);
-    const batchSize = Math.floor(memory / each);
+    const batchSize = Math.floor(maxBytes / each);
     if (batchSize === 0) {
       const why = trials.length > 1 ? ', and smaller budgets lose too much. Raise it or "tolerance"' : '. Raise it';
       const at = own.budget ? ` at a budget of ${own.budget}` : '';
-      throw new Error(`${where}: one sequence needs ${each} bytes${at}, but "memory" is ${memory}${why}.`);
+      throw new Error(`${where}: one sequence needs ${each} bytes${at}, but "maxBytes" is ${maxBytes}${why}.`);
     }
-    return { batchSize, context: { type: 'batch-max', ...own, memory }, bytes: batchSize * each, trials };
+    return { batchSize, context: { type: 'batch-max', ...own, maxBytes }, bytes: batchSize * each, trials };
   };
-  if (given.budget || given.mode !== 'batch-max') return planFor(given);
+  if (given.budget || given.variant !== 'batch-max') return resultFor(given);
 
   const { chunkSize = Math.min(64, Math.ceil(promptLength / 8)) } = given;
   const at = (budget: number) => ({ ...given, chunkSize, budget });
-  planFor(at(2 * chunkSize)); // refuses before anything is measured
+  resultFor(at(2 * chunkSize)); // refuses before anything is measured
   const lossOf = (own: typeof given, batchSize: number) =>
     answerLoss(network, batchMaxContext.create(own), cases, batchSize);
-  const full = await lossOf({ ...given, chunkSize, mode: 'chunked' }, 1);
+  const full = await lossOf({ ...given, chunkSize, variant: 'chunked' }, 1);
   trials.push({ loss: full });
   const holds = async (budget: number) => {
-    const fitting = memory / sequenceBytes(network.body, { ...at(budget), batch: 1, promptLength, maxTokens });
+    const fitting = maxBytes / sequenceBytes(network.body, { ...at(budget), batch: 1, promptLength, maxTokens });
     const loss = await lossOf(at(budget), Math.max(1, Math.floor(fitting)));
     trials.push({ budget, loss });
     return loss <= (1 + tolerance) * full;
@@ -93,5 +93,5 @@ export async function planBatchMax(
   let budget = 2 * chunkSize;
   while (budget < longest('prompt') + longest('answer') - 1 && !(await holds(budget))) budget += 2 * chunkSize;
   if (budget > 2 * chunkSize && (await holds(budget - chunkSize))) budget -= chunkSize;
-  return planFor(at(budget));
+  return resultFor(at(budget));
 }
