@@ -18,9 +18,9 @@ export class Slots implements LayerState {
   used = 0;
   capacity = 0;
   /** [batch · heads · capacity] */
-  positions = new Int32Array();
+  positions: Int32Array = new Int32Array();
   /** [batch · heads · capacity]. A new slot starts at 0. */
-  scores = new Float32Array();
+  scores: Float32Array = new Float32Array();
   /** Keys and values, [batch, heads, capacity, dim]. They are borrowed, and valid until the next change. */
   stores: tf.Tensor4D[] = [];
 
@@ -39,7 +39,7 @@ export class Slots implements LayerState {
    * Everything held. The keys and values are borrowed, and valid until the next change.
    * @param positions A caller that is done before then may pass `this.positions`, and save a copy.
    */
-  view(positions = this.positions.slice()): Keys {
+  view(positions: Int32Array = this.positions.slice()): Keys {
     const [k, v] = this.stores;
     return { k, v, positions: tf.tensor3d(positions, [this.batch, this.heads, this.capacity], 'int32') };
   }

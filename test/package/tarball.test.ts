@@ -1,4 +1,5 @@
 import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { root } from '../cli/support';
@@ -48,6 +49,25 @@ describe('types', () => {
     '5.0': async () => join(await once('typescript', (folder) => install(folder, ['typescript@5.0'])), 'node_modules'),
     current: async () => join(root, 'node_modules'),
   };
+
+  // skipLibCheck, which tfjs needs, would turn a declaration that is too new into `any` without a word.
+  it(
+    'are declared in terms that TypeScript 5.0 knows',
+    async () => {
+      const ts = createRequire(__filename)(join(await compilers['5.0'](), 'typescript'));
+      const dist = join(root, 'dist');
+      const options = { target: ts.ScriptTarget.ES2022, module: ts.ModuleKind.CommonJS, strict: true, types: [] };
+      const checked = ts.createProgram([join(dist, 'index.d.ts')], options);
+      const own = checked.getSourceFiles().filter(({ fileName }) => join(fileName).startsWith(dist));
+      expect(own.length).toBeGreaterThan(1);
+      const faults = own.flatMap((file) => [
+        ...checked.getSyntacticDiagnostics(file),
+        ...checked.getSemanticDiagnostics(file),
+      ]);
+      expect(faults.map(({ file, messageText }) => [file.fileName, messageText])).toEqual([]);
+    },
+    installTimeout,
+  );
 
   it.each([
     ['5.0', 'node10', 'commonjs', ['main.ts']],

@@ -12,7 +12,7 @@ import { linearCrossEntropy } from '../../ops/cross-entropy';
 import { gatherRows } from '../../ops/rows';
 import type { BatchLoss, Objective } from '../objective';
 import { takeShare } from '../ranks/share';
-import { type Corpus, type Example, tokensIn } from './tokens';
+import { type Corpus, type Example, targetRows, tokensIn } from './tokens';
 
 /** A weight of 0 switches that loss off. */
 export interface LossWeights {
@@ -27,6 +27,12 @@ interface View {
   blocks: tf.Tensor[];
   /** What the output layer takes. */
   hidden: tf.Tensor2D;
+}
+
+interface Views {
+  teacher: View;
+  student: View;
+  targets: Int32Array;
 }
 
 /** Runs a pass with the hooks that it is given, and keeps the rows that have a target. */
@@ -44,8 +50,7 @@ function view(targets: readonly Int32Array[], run: (hooks: Hooks) => tf.Tensor2D
   });
 }
 
-export const scoredTargets = (examples: readonly Example[]) =>
-  Int32Array.from(examples.flatMap(({ targets }) => [...targets])).filter((target) => target >= 0);
+export const scoredTargets = (examples: readonly Example[]): Int32Array => targetRows(examples).targets;
 
 /** [rows, dim]: the output embeddings averaged under each row's distribution. */
 function expectedEmbeddings(network: CausalNetwork, hidden: tf.Tensor2D): tf.Tensor {
@@ -60,7 +65,7 @@ function expectedEmbeddings(network: CausalNetwork, hidden: tf.Tensor2D): tf.Ten
 /** Equations 9 to 11, summed over tokens. */
 function distillationLoss(
   network: CausalNetwork,
-  { teacher, student, targets }: { teacher: View; student: View; targets: Int32Array },
+  { teacher, student, targets }: Views,
   { mseWeight, klWeight, lmWeight }: LossWeights,
 ): BatchLoss {
   const ids = tf.tensor1d(targets, 'int32');
@@ -133,7 +138,7 @@ export const fingerprintOfExamples = (examples: readonly ContextExample[]): stri
     .hex();
 
 /** The two forward passes of stage II. The student keeps the teacher's positions. */
-export function taskViews(network: CausalNetwork, adapters: Adapters, examples: readonly ContextExample[]) {
+export function taskViews(network: CausalNetwork, adapters: Adapters, examples: readonly ContextExample[]): Views {
   const sequences = examples.map(({ input }) => input);
   const lengths = examples.map(({ absorbed }) => absorbed);
   const inputs = examples.map(({ input, absorbed }) => input.subarray(absorbed));

@@ -115,7 +115,7 @@ export function maskedTokens(
 }
 
 /** Every target, with the example that it belongs to and its place there. */
-export function targetRows(examples: readonly Example[]) {
+export function targetRows(examples: readonly Example[]): { places: number[]; targets: Int32Array; owners: number[] } {
   const [places, targets, owners]: number[][] = [[], [], []];
   for (const [owner, example] of examples.entries()) {
     example.targets.forEach((target, i) => {
@@ -129,7 +129,11 @@ export function targetRows(examples: readonly Example[]) {
 }
 
 /** The hidden states that have a target, those targets, and the example that each belongs to. */
-export function statesWithTargets(body: TokenNetwork['body'], examples: readonly Example[], options: ForwardOptions) {
+export function statesWithTargets(
+  body: TokenNetwork['body'],
+  examples: readonly Example[],
+  options: ForwardOptions,
+): { states: tf.Tensor2D; targets: Int32Array; owners: number[] } {
   const { hidden, offsets } = body.forward(
     examples.map(({ input }) => input),
     { ...options, focus: (example, i) => examples[example].targets[i] >= 0 },
@@ -219,9 +223,7 @@ export async function tokenMetrics(network: TokenNetwork, corpus: Corpus): Promi
       examples.push(example);
       tokens += tokensIn(example);
     }
-    const targets = Int32Array.from(
-      examples.flatMap((example) => [...example.targets].filter((target) => target >= 0)),
-    );
+    const { targets } = targetRows(examples);
     const states = () => networkStates(network, examples, { hooks: meter.hooks }).states;
     const batch = await scoreRows(() => network.predict(states()), targets).finally(() => meter.read());
     loss += batch.loss;
