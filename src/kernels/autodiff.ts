@@ -1,4 +1,4 @@
-/** The two things that training needs from the tfjs tape and that tfjs does not offer. */
+/** What training needs from the tfjs tape and that tfjs does not offer. */
 import * as tf from '@tensorflow/tfjs';
 
 type Tape = ReturnType<typeof tf.engine>['state']['activeTape'];
@@ -14,6 +14,27 @@ export function withoutGradient<T>(compute: () => T): T {
   }
 }
 
+/** Runs `use` while a new tape records, and then frees what that tape saved. Any outer recording goes on afterwards. */
+export function onOwnTape<T>(use: (tape: Tape) => T): T {
+  const { state } = tf.engine();
+  const outer = { activeTape: state.activeTape, gradientDepth: state.gradientDepth, kernelDepth: state.kernelDepth };
+  const tape: Tape = [];
+  try {
+    Object.assign(state, { activeTape: tape, gradientDepth: 1, kernelDepth: 0 });
+    return use(tape);
+  } finally {
+    Object.assign(state, outer);
+    for (const node of tape) tf.dispose(node.saved);
+  }
+}
+
+/** Adds `part`, which it takes over, to the sum under `key`. */
+export function addTo<Key>(sums: Map<Key, tf.Tensor>, key: Key, part: tf.Tensor): void {
+  const earlier = sums.get(key);
+  sums.set(key, earlier ? tf.add(earlier, part) : part);
+  if (earlier) tf.dispose([earlier, part]);
+}
+
 /**
  * The value of `loss` and its gradient for each source, undefined where the loss does not depend on it.
  *
@@ -25,22 +46,15 @@ export function valueAndGradients(
   loss: () => tf.Scalar,
   given: readonly tf.Tensor[] | (() => readonly tf.Tensor[]),
 ): { value: tf.Scalar; gradients: (tf.Tensor | undefined)[] } {
-  const { state } = tf.engine();
-  const outer = { activeTape: state.activeTape, gradientDepth: state.gradientDepth, kernelDepth: state.kernelDepth };
-  const tape: Tape = [];
-  try {
-    return tf.tidy(() => {
-      Object.assign(state, { activeTape: tape, gradientDepth: 1, kernelDepth: 0 });
+  return onOwnTape((tape) =>
+    tf.tidy(() => {
       const value = tf.tidy(loss);
-      state.gradientDepth = 0;
+      tf.engine().state.gradientDepth = 0;
       const sources = typeof given === 'function' ? given() : given;
       const gradients = backpropagate(tape, value, sources);
       return { value, gradients: sources.map((source) => gradients.get(source.id)) };
-    });
-  } finally {
-    Object.assign(state, outer);
-    for (const node of tape) tf.dispose(node.saved);
-  }
+    }),
+  );
 }
 
 function backpropagate(tape: Tape, value: tf.Scalar, sources: readonly tf.Tensor[]): Map<number, tf.Tensor> {
@@ -63,11 +77,7 @@ function backpropagate(tape: Tape, value: tf.Scalar, sources: readonly tf.Tensor
           return tf.clone(byInput[name]()); // a gradient function may hand back its own argument
         });
       });
-      wanted.forEach(([, { id }], j) => {
-        const earlier = gradients.get(id);
-        gradients.set(id, earlier ? tf.add(earlier, parts[j]) : parts[j]);
-        if (earlier) tf.dispose([earlier, parts[j]]);
-      });
+      for (const [j, [, { id }]] of wanted.entries()) addTo(gradients, id, parts[j]);
       tf.dispose(dys);
     }
     tf.dispose(node.saved);

@@ -1,19 +1,13 @@
 /** Trading time for memory: a step goes on the tape as one node, and is computed again when its gradient is due. */
 import * as tf from '@tensorflow/tfjs';
-import { valueAndGradients, withoutGradient } from './autodiff';
-
-type Tape = ReturnType<typeof tf.engine>['state']['activeTape'];
+import { addTo, onOwnTape, valueAndGradients, withoutGradient } from './autodiff';
 
 /**
  * Runs `compute` as a recorded pass would, but keeps no activation. Also gives the variables that the results have a
  * gradient for: the others must get none, not zeros, or an optimizer would decay them.
  */
 export function rehearse(compute: () => tf.Tensor[]): { results: tf.Tensor[]; variables: tf.Variable[] } {
-  const { state } = tf.engine();
-  const outer = { activeTape: state.activeTape, gradientDepth: state.gradientDepth, kernelDepth: state.kernelDepth };
-  const tape: Tape = [];
-  try {
-    Object.assign(state, { activeTape: tape, gradientDepth: 1, kernelDepth: 0 });
+  return onOwnTape((tape) => {
     const results = tf.tidy(compute);
     const needed = new Set(results);
     for (const { inputs, outputs } of tape.reverse()) {
@@ -21,10 +15,7 @@ export function rehearse(compute: () => tf.Tensor[]): { results: tf.Tensor[]; va
       for (const input of Object.values(inputs)) needed.add(input);
     }
     return { results, variables: [...needed].filter((tensor) => tensor instanceof tf.Variable) };
-  } finally {
-    Object.assign(state, outer);
-    for (const node of tape) tf.dispose(node.saved);
-  }
+  });
 }
 
 /** The gradients of variables and other shared tensors, added up over the parts of a step. */
@@ -49,7 +40,7 @@ export class GradientSums {
         return results.map((y, i) => tf.sum<tf.Scalar>(tf.mul(y, dys[i]))).reduce((a, b) => tf.add(a, b));
       }, [x, ...variables]);
       value.dispose();
-      for (const [i, variable] of variables.entries()) this.add(variable, gradients[i + 1]);
+      for (const [i, gradient] of gradients.slice(1).entries()) if (gradient) addTo(this.sums, variables[i], gradient);
       return { result: tf.clone(kept[0]) as tf.Tensor2D, dx: (gradients[0] ?? tf.zerosLike(x)) as tf.Tensor2D };
     } finally {
       tf.dispose(kept);
@@ -58,13 +49,6 @@ export class GradientSums {
 
   of(variable: tf.Tensor): tf.Tensor {
     return this.sums.get(variable) ?? tf.zerosLike(variable);
-  }
-
-  private add(variable: tf.Tensor, gradient?: tf.Tensor): void {
-    if (!gradient) return;
-    const earlier = this.sums.get(variable);
-    this.sums.set(variable, earlier ? tf.add(earlier, gradient) : gradient);
-    if (earlier) tf.dispose([earlier, gradient]);
   }
 }
 

@@ -1,6 +1,6 @@
 /** The gradients of one optimizer step, added up over its batches. */
 import * as tf from '@tensorflow/tfjs';
-import { valueAndGradients } from '../kernels/autodiff';
+import { addTo, valueAndGradients } from '../kernels/autodiff';
 import { type RowGradient, type RowReader, sumRowGradients, TouchedRows } from './touched-rows';
 
 /** Its tensors belong to the `tf.tidy` that it is used in. */
@@ -27,16 +27,10 @@ export class Gradients {
       });
       const gradient = gradients[i];
       if (gradient && parts.length > 0) throw new Error(`The loss reads "${name}" both whole and by rows.`);
-      if (gradient) this.addDense(name, gradient);
+      if (gradient) addTo(this.dense, name, gradient);
       if (parts.length > 0) this.addRows(name, parts);
     }
     return value;
-  }
-
-  private addDense(name: string, gradient: tf.Tensor): void {
-    const earlier = this.dense.get(name);
-    this.dense.set(name, earlier ? tf.add(earlier, gradient) : gradient);
-    if (earlier) tf.dispose([earlier, gradient]);
   }
 
   private addRows(name: string, parts: RowGradient[]): void {
