@@ -93,7 +93,11 @@ function addSetting(text: string, earlier: object = {}): object {
 
 function addIds(text: string, earlier: string[] = []): string[] {
   const list = text.startsWith('[') ? toValue(text) : undefined;
-  return [...earlier, ...(Array.isArray(list) ? list.map(String) : toList(text))];
+  if (!Array.isArray(list)) return [...earlier, ...toList(text)];
+  // As a JSON number, a 20-digit id has lost digits by now, and could pass for another.
+  if (list.some((id) => typeof id !== 'string' && !Number.isSafeInteger(id)))
+    throw new InvalidArgumentError('Put each id in double quotes.');
+  return [...earlier, ...list.map(String)];
 }
 
 export const numeric = (usage: string, description: string) => new Option(usage, description).argParser(toNumber);

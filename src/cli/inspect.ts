@@ -1,3 +1,4 @@
+import { statSync } from 'node:fs';
 import type { Interactions } from '../data/interactions/interactions';
 import type { DataFlags, OutputFlags } from './flags';
 import { describeSize, noteReading, readLog, sizeOf } from './log';
@@ -18,8 +19,10 @@ function timeRange(data: Interactions): { first: string; last: string } | undefi
 export async function inspect(file: string | undefined, flags: DataFlags & OutputFlags): Promise<void> {
   if (file === undefined) throw new Error('Give a file to inspect, or --dataset NAME.');
   const { minRating, kCore, ...reading } = flags;
-  const data = await readLog(file, reading);
   // Ratings are not kept, so only that filter needs a second reading.
+  if (minRating !== undefined && statSync(file, { throwIfNoEntry: false })?.isFIFO())
+    throw new Error(`--min-rating makes inspect read twice, but ${file} is a pipe. Save it to a file first.`);
+  const data = await readLog(file, reading);
   const rated = minRating === undefined ? undefined : await readLog(file, { ...reading, minRating });
   const filtered = kCore === undefined ? rated : (rated ?? data).kCore(kCore);
   noteReading(filtered ?? data);

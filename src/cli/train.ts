@@ -1,8 +1,9 @@
-import { existsSync } from 'node:fs';
 import { access, constants, mkdir, rmdir } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { messageOf } from '../data/options';
+import { readJson } from '../data/storage/storage';
 import { type AnyModel, useBackend } from '../index';
+import { isCheckpointConfig } from '../training/checkpoint';
 import { onFirstRank, world } from '../training/ranks/world';
 import type { TrainFlags } from './flags';
 import { interruptible } from './interrupt';
@@ -31,6 +32,13 @@ export async function claimFolder(name: string, given?: string): Promise<{ out: 
   }
 }
 
+async function warnOfReplacing(out: string): Promise<void> {
+  const config = await readJson(out, 'config.json').catch(() => undefined);
+  if (!isCheckpointConfig(config)) return;
+  const advice = config.run ? 'To continue that one instead, use --resume.' : 'To keep it, give another --out.';
+  warn(`This run replaces the checkpoint in ${out}. ${advice}`);
+}
+
 /** The folder that `--resume` means, if it was given. */
 export function resumeFolder({ resume, out }: TrainFlags): string | undefined {
   const folder = resume === true ? out : resume || undefined;
@@ -55,8 +63,7 @@ export async function trainModel(
   model.metadata.cli = { ...run, fingerprint: job.fingerprint };
 
   const { out, created } = await onFirstRank('choosing a folder', () => claimFolder(name, flags.out ?? resume));
-  if (resolve(out) !== (resume && resolve(resume)) && existsSync(join(out, 'training.safetensors')))
-    warn(`This run replaces the checkpoint in ${out}. To continue that one instead, use --resume.`);
+  if (resolve(out) !== (resume && resolve(resume))) await warnOfReplacing(out);
   note(`Data: ${job.label}, ${job.size}`);
   note(`Model: ${model.kind}, ${model.parameterCount} parameters, seed ${run.seed}, backend ${describeBackend()}`);
   const { rank, size } = world();

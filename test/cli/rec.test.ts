@@ -1,9 +1,12 @@
+import { execFileSync } from 'node:child_process';
+import { cpSync } from 'node:fs';
+import { join } from 'node:path';
 import { beforeAll, describe, expect, it } from 'vitest';
-import { columns, ratings, tiny, workspace } from './support';
+import { columns, ratings, root, tiny, workspace } from './support';
 
-const { json, launch, read, refusal, succeed, write } = workspace();
+const { folder, json, launch, read, refusal, succeed, write } = workspace();
 const recipe = `train rec log.csv ${columns} ${tiny} --k-core 2 --batch-size 16 --learning-rate 0.02 --seed 3 --set window=4 --set norm=rms --set weightDecay=0.01 --titles titles.csv`;
-const config = (folder) => JSON.parse(read(`${folder}/config.json`));
+const config = (model) => JSON.parse(read(`${model}/config.json`));
 const idsOf = ({ items }) => items.map(({ id }) => id);
 const hostile = 'Title \x1b[2J\x9b\u202e';
 const trained = {};
@@ -18,6 +21,11 @@ it('inspects a log before any filter', async () => {
   const result = await json(`inspect log.csv ${columns} --k-core 2`);
   expect(result).toMatchObject({ users: 61, items: 31, interactions: 481, filtered: { users: 60, items: 30 } });
   expect(result.stderr).toContain('1 (missing item)');
+});
+
+it.skipIf(process.platform === 'win32')('refuses to read a pipe twice, which would wait for ever', async () => {
+  execFileSync('mkfifo', ['pipe'], { cwd: folder });
+  expect(await refusal('inspect pipe --min-rating 3')).toContain('pipe is a pipe');
 });
 
 describe('train rec', () => {
@@ -78,6 +86,12 @@ describe('train rec', () => {
     expect(stderr).not.toContain('To go on');
   });
 
+  it('warns before it replaces a model that has no training state', async () => {
+    cpSync(join(root, 'test/fixtures/format-1/SASRec'), join(folder, 'saved'), { recursive: true });
+    const { stderr } = await succeed(`${recipe} --max-steps 1 --out saved`);
+    expect(stderr).toContain('replaces the checkpoint in saved');
+  });
+
   it('resumes with the same flags repeated', async () => {
     const { epochs } = await json(`${recipe} --resume model --out longer --epochs 13 --set patience=0`);
     expect(epochs).toHaveLength(13);
@@ -127,6 +141,7 @@ it.each([
   ['train rec --set colour=red', '--set has no key "colour"'],
   ['train rec --batch-size 0', '--batch-size must be a whole number'],
   ['train rec --out log.csv', 'Cannot save in log.csv'],
+  ['recommend model --history [12345678901234567890]', 'Put each id in double quotes'],
   ['recommend model --history nope', 'No item of --history is known'],
 ])('refuses %s', async (args, message) => {
   expect(await refusal(args)).toContain(message);
