@@ -29,7 +29,8 @@ export type SplitOptions =
 /** Where a user's training and validation items end. The test items follow. */
 type Boundaries = (user: number, length: number) => [trainEnd: number, validationEnd: number];
 
-const WHERE = 'splitInteractions';
+/** The option of `fit` and `evaluate` through which users get here. */
+const WHERE = 'split';
 
 /**
  * - `leave-one-out`: each user's last item is the test and the one before it the validation. Users with fewer than

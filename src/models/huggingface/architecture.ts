@@ -80,7 +80,7 @@ export class ConfigReader {
     if (this.unread.size === 0) return;
     const keys = JSON.stringify([...this.unread]);
     throw new Error(
-      `${this.path} has options that longspan does not know: ${keys}. If they do not change the model, pass ignore: ${keys}.`,
+      `${this.path} has options that longspan does not know: ${keys}. If they do not change the model, remove them, or give loadModel ignore: ${keys}.`,
     );
   }
 }
