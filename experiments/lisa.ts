@@ -17,9 +17,9 @@ const runs: Record<string, TransformerOptions> = {
 const { values: flags, positionals } = parseArgs({
   allowPositionals: true,
   options: {
-    epochs: { type: 'string', default: '60' },
+    epochs: { type: 'string', default: '80' },
     'max-length': { type: 'string', default: '50' },
-    'learning-rate': { type: 'string', default: '0.007' },
+    'learning-rate': { type: 'string', default: '0.004' },
   },
 });
 const maxLength = Number(flags['max-length']);
@@ -30,9 +30,9 @@ const recipe = {
   crop: 'random',
   patience: 0,
   learningRate: Number(flags['learning-rate']),
-  warmupSteps: 10,
+  warmupSteps: 200,
   schedule: 'linear',
-  decayTo: 0.05,
+  decayTo: 0.02,
   progress: true,
 } as const;
 

@@ -4,7 +4,7 @@ name: release
 
 on:
   push:
-    tags: ['v*']
+    tags: ["v*"]
   workflow_dispatch:
 
 permissions:
@@ -16,10 +16,10 @@ jobs:
       matrix:
         # An addon needs the glibc that it was linked with, and 2.28 is the oldest that Node 20 runs on.
         include: &platforms
-          - { name: linux-x64, runner: ubuntu-24.04, image: 'almalinux:8' }
-          - { name: linux-arm64, runner: ubuntu-24.04-arm, image: 'almalinux:8' }
-          - { name: linux-x64-musl, runner: ubuntu-24.04, image: 'node:20-alpine' }
-          - { name: linux-arm64-musl, runner: ubuntu-24.04-arm, image: 'node:20-alpine' }
+          - { name: linux-x64, runner: ubuntu-24.04, image: "almalinux:8" }
+          - { name: linux-arm64, runner: ubuntu-24.04-arm, image: "almalinux:8" }
+          - { name: linux-x64-musl, runner: ubuntu-24.04, image: "node:20-alpine" }
+          - { name: linux-arm64-musl, runner: ubuntu-24.04-arm, image: "node:20-alpine" }
           - { name: darwin-x64, runner: macos-15-intel }
           - { name: darwin-arm64, runner: macos-15 }
     runs-on: ${{ matrix.runner }}
