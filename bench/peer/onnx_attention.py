@@ -10,11 +10,11 @@ def tensor(name, *shape):
     return helper.make_tensor_value_info(name, TensorProto.FLOAT, shape)
 
 
-# Keys and values may come split into heads, which spares the operator two transposes. Queries may not.
+# Keys and values could come split into heads, but the operator then does without its tiled kernel.
 node = helper.make_node(
     "MultiHeadAttention", ["q", "k", "v"], ["out"], domain="com.microsoft", num_heads=heads, unidirectional=causal
 )
-inputs = [tensor("q", batch, length, heads * dim), *(tensor(name, batch, heads, length, dim) for name in "kv")]
+inputs = [tensor(name, batch, length, heads * dim) for name in "qkv"]
 graph = helper.make_graph([node], "attention", inputs, [tensor("out", batch, length, heads * dim)])
 opsets = [helper.make_opsetid("", 17), helper.make_opsetid("com.microsoft", 1)]
 sys.stdout.buffer.write(helper.make_model(graph, opset_imports=opsets).SerializeToString())

@@ -32,7 +32,7 @@ function peer(settings: AttentionCase): NodeContender {
       const [q, k, v] = [1, 2, 3].map((seed) => randomTensor(shape, seed));
       const merged = (x: tf.Tensor) => tf.reshape(tf.transpose(x, [0, 2, 1, 3]), [batch, length, heads * dim]);
       const feed = (x: tf.Tensor) => new runtime.Tensor('float32', x.dataSync<'float32'>(), x.shape);
-      const feeds = { q: feed(merged(q)), k: feed(k), v: feed(v) };
+      const feeds = { q: feed(merged(q)), k: feed(merged(k)), v: feed(merged(v)) };
       const seconds = await awaitCalls(() => session.run(feeds), settings);
       const [theirs, ours] = [(await session.run(feeds)).out.data, merged(attention(q, k, v, { causal })).dataSync()];
       const difference = theirs.reduce((most, value, i) => Math.max(most, Math.abs(value - ours[i])), 0);

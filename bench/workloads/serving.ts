@@ -1,6 +1,6 @@
 /** What a recommender costs once it is trained, and what the size of its catalogue does to it. */
 import { execFileSync } from 'node:child_process';
-import { mkdtempSync, rmSync } from 'node:fs';
+import { chmodSync, mkdirSync, mkdtempSync, rmSync, symlinkSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { Interactions, SASRec } from 'longspan';
@@ -19,15 +19,19 @@ export const recommend: Workload = (quick) => {
     const { model, history } = movieLensSized();
     return { seconds: await awaitCalls(() => model.recommend(history), { warmUp: 20, runs: quick ? 3 : 500 }) };
   };
-  const root = dirname(require.resolve('longspan/package.json'));
+  const main = join(dirname(require.resolve('longspan')), 'cli', 'main.js');
   const cold = (name: string, command: string, ...start: string[]): NodeContender => ({
     name,
     async measure() {
       const { model, history } = movieLensSized();
       const folder = mkdtempSync(join(tmpdir(), 'longspan-'));
-      await model.save(folder);
-      const args = [...start, 'recommend', folder, '--history', history.join()];
-      const run = async () => execFileSync(command, args, { cwd: root, stdio: 'pipe' });
+      await model.save(join(folder, 'model'));
+      // As in a project that has installed the package.
+      mkdirSync(join(folder, 'node_modules', '.bin'), { recursive: true });
+      chmodSync(main, 0o755);
+      symlinkSync(main, join(folder, 'node_modules', '.bin', 'longspan'));
+      const args = [...start, 'recommend', 'model', '--history', history.join()];
+      const run = async () => execFileSync(command, args, { cwd: folder, stdio: 'pipe' });
       const seconds = await awaitCalls(run, { warmUp: 1, runs: quick ? 1 : 7 });
       rmSync(folder, { recursive: true });
       return { seconds };
@@ -38,8 +42,8 @@ export const recommend: Workload = (quick) => {
       title: "ten items for one history of 200, from the default SASRec on ML-1M's 3,416 items",
       contenders: [
         { name: 'model.recommend', measure: warm },
-        cold('longspan recommend, a new process', process.execPath, 'dist/cli/main.js'),
-        cold('the same through npx', 'npx', 'longspan'),
+        cold('longspan recommend, a new process', process.execPath, main),
+        cold('the same through npx', 'npx', '--no', 'longspan'),
       ],
     },
   ];

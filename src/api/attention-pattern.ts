@@ -2,10 +2,11 @@
  * What one layer attends to. No kernel ever builds the map, so it is recovered from gradients: a head's output is a
  * weighted sum of values, and its derivative by each value is that value's weight, however the method chose it.
  */
-import * as tf from '@tensorflow/tfjs';
-import * as v from 'valibot';
+
 import { describe, integer, parseOptions } from '../data/options';
+import * as v from '../data/valibot';
 import { valueAndGradients } from '../kernels/autodiff';
+import * as tf from '../kernels/tf';
 import { Layout } from '../layers/layout';
 import type { Hooks } from '../layers/pass';
 import type { Transformer } from '../models/transformer';

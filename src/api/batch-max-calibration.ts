@@ -1,6 +1,7 @@
 /** Batch-Max's tuning (§4.1): the smallest cap that holds the full cache's quality, then the largest batch that fits. */
-import * as v from 'valibot';
+
 import { between, integer, parseOptions, positive } from '../data/options';
+import * as v from '../data/valibot';
 import { answerLoss } from '../inference/answer-loss';
 import { batchMaxContext } from '../inference/batch-max';
 import {

@@ -1,7 +1,7 @@
-import * as tf from '@tensorflow/tfjs';
-import * as v from 'valibot';
 import { between, flag, integer, parseOptions } from '../data/options';
 import { topIndices } from '../data/top';
+import * as v from '../data/valibot';
+import * as tf from '../kernels/tf';
 import { resolveConfig } from '../models/config';
 import { logitsOf, MaskedNetwork } from '../models/language';
 import { readAndDispose } from '../ops/read';

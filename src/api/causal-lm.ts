@@ -1,12 +1,12 @@
-import * as tf from '@tensorflow/tfjs';
-import * as v from 'valibot';
 import { describe, flag, parseOptions } from '../data/options';
 import { isRecord } from '../data/storage/storage';
 import type { Task, TokenExample } from '../data/tasks';
+import * as v from '../data/valibot';
 import { generateTokens } from '../inference/generate';
 import { type ContextPolicy, fullContext } from '../inference/policy';
 import type { Draft } from '../inference/token-timing';
 import { resolveDraft } from '../inference/token-timing/options';
+import * as tf from '../kernels/tf';
 import { resolveConfig } from '../models/config';
 import { CausalNetwork, logitsOf, withInserts } from '../models/language';
 import {

@@ -1,7 +1,7 @@
-import * as tf from '@tensorflow/tfjs';
-import * as v from 'valibot';
 import { describe, oneOf, rate } from '../data/options';
 import { deriveSeed, Random } from '../data/random';
+import * as v from '../data/valibot';
+import * as tf from '../kernels/tf';
 import { resolveConfig } from '../models/config';
 import { ClassifierNetwork, logitsOf, type Pooling } from '../models/language';
 import { readAndDispose } from '../ops/read';

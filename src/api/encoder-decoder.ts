@@ -1,9 +1,9 @@
-import * as tf from '@tensorflow/tfjs';
-import * as v from 'valibot';
 import { describe, flag, integer, parseOptions } from '../data/options';
 import { deriveSeed, Random } from '../data/random';
+import * as v from '../data/valibot';
 import { generateTokens } from '../inference/generate';
 import { afterSources } from '../inference/source';
+import * as tf from '../kernels/tf';
 import { requireNoLeak } from '../layers/attention/registry';
 import { type AttentionChoice, resolveConfig, type TransformerConfig, transformerEntries } from '../models/config';
 import { EncoderDecoderNetwork } from '../models/encoder-decoder';

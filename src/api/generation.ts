@@ -1,8 +1,9 @@
 /** The options and results of `generate`, for every model that writes text. */
-import * as v from 'valibot';
+
 import { abortSignal, between, instance, integer, oneOf, positive } from '../data/options';
 import { isRecord } from '../data/storage/storage';
 import type { StreamDecoder } from '../data/tokenizers/tokenizer';
+import * as v from '../data/valibot';
 import { type ContextConfig, type ContextName, contextPolicy } from '../inference/contexts';
 import type { GenerationEvent, StopReason } from '../inference/generate';
 import type { MemoryUse, Overflow } from '../inference/policy';

@@ -1,7 +1,8 @@
 /** ILRe's choice of a retrieval layer (its sections 3.2 and 3.3). */
-import * as v from 'valibot';
+
 import { instance, integer, parseOptions } from '../data/options';
 import { Random } from '../data/random';
+import * as v from '../data/valibot';
 import { type ILReOptions, ilre } from '../inference/ilre';
 import { shareOfLength } from '../inference/retrieval';
 import { type CausalLM, requireCausalLM } from './causal-lm';

@@ -1,6 +1,7 @@
 /** What the `fit` of models that predict tokens have in common. */
-import * as v from 'valibot';
+
 import { integer } from '../data/options';
+import * as v from '../data/valibot';
 import type { FitOptions } from '../training/options';
 import { validationShare } from './text-model';
 

@@ -1,12 +1,12 @@
 /** The folder of a compressed LISA recommender. docs/methods/lisa.md describes the format. */
 
-import * as v from 'valibot';
 import { Hash } from '../data/hash';
 import { Catalogue } from '../data/interactions/catalogue';
 import { describe, integer } from '../data/options';
 import { packCodes, packedBytes, unpackCodes } from '../data/storage/lisa-codes';
 import { decodeSafetensors, encodeSafetensors, type HostTensors } from '../data/storage/safetensors';
 import { encodeJson, isRecord, readJson, storage } from '../data/storage/storage';
+import * as v from '../data/valibot';
 import { onFirstRank } from '../training/ranks/world';
 
 export interface ItemCodes {

@@ -1,8 +1,8 @@
-import * as tf from '@tensorflow/tfjs';
 import type { Catalogue } from '../data/interactions/catalogue';
 import type { Interactions } from '../data/interactions/interactions';
 import { describe, parseOptions } from '../data/options';
 import { DecodingCache } from '../inference/cache';
+import * as tf from '../kernels/tf';
 import { Lisa } from '../layers/attention/lisa';
 import { Histograms } from '../layers/attention/lisa/histograms';
 import { Parameters } from '../layers/parameters';

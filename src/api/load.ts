@@ -1,11 +1,11 @@
 import { totalmem } from 'node:os';
-import * as tf from '@tensorflow/tfjs';
-import * as v from 'valibot';
 import { Catalogue } from '../data/interactions/catalogue';
 import { describe, messageOf, parseOptions } from '../data/options';
 import { decodeSafetensors, decodeShapes, type HostTensors } from '../data/storage/safetensors';
 import { readJson } from '../data/storage/storage';
 import { Tokenizer } from '../data/tokenizers/tokenizer';
+import * as v from '../data/valibot';
+import * as tf from '../kernels/tf';
 import { type AttentionChoice, transformerEntries } from '../models/config';
 import { importHuggingFace } from '../models/huggingface/import';
 import { type Description, holdsAdapters, isCheckpointConfig, openCheckpoint } from '../training/checkpoint';

@@ -1,6 +1,6 @@
-import * as v from 'valibot';
 import { between, integer, parseOptions } from '../data/options';
 import { deriveSeed, Random } from '../data/random';
+import * as v from '../data/valibot';
 import {
   type Observation,
   observe,

@@ -1,8 +1,9 @@
 /** Prompts that mix text with ready-made embeddings, such as the frames of a video. */
-import * as tf from '@tensorflow/tfjs';
-import * as v from 'valibot';
+
 import { instance, modality as modalityId, parseOptions } from '../data/options';
 import { isRecord } from '../data/storage/storage';
+import * as v from '../data/valibot';
+import * as tf from '../kernels/tf';
 import type { Inserts } from '../models/inserts';
 import { Shapes } from '../ops/check';
 import type { TextInput, TextModel } from './text-model';

@@ -1,7 +1,8 @@
 /** MMInference's offline search, over a model's layers. */
-import * as tf from '@tensorflow/tfjs';
-import * as v from 'valibot';
+
 import { between, integer, parseOptions } from '../data/options';
+import * as v from '../data/valibot';
+import * as tf from '../kernels/tf';
 import {
   type MMInferenceSettings,
   mminferenceSettings,

@@ -1,7 +1,7 @@
-import * as tf from '@tensorflow/tfjs';
-import * as v from 'valibot';
 import { parseOptions } from '../data/options';
 import type { HostTensor, HostTensors } from '../data/storage/safetensors';
+import * as v from '../data/valibot';
+import * as tf from '../kernels/tf';
 import { requireNoLeak } from '../layers/attention/registry';
 import { Parameters } from '../layers/parameters';
 import { repeatablePositions } from '../layers/positions';

@@ -1,8 +1,8 @@
-import * as v from 'valibot';
 import type { Catalogue } from '../data/interactions/catalogue';
 import type { Interactions } from '../data/interactions/interactions';
 import type { SplitOptions } from '../data/interactions/split';
 import { parseOptions } from '../data/options';
+import * as v from '../data/valibot';
 import type { RankingMetrics } from '../training/ranking';
 import { byCounts, type Scorer } from '../training/scorer';
 import {

@@ -1,11 +1,12 @@
 /** Recommending and evaluating in terms of the user's own ids, for any scorer. */
-import * as v from 'valibot';
+
 import type { Catalogue } from '../data/interactions/catalogue';
 import { Interactions } from '../data/interactions/interactions';
 import { type HeldOut, type Split, type SplitOptions, splitInteractions } from '../data/interactions/split';
 import { describe, flag, instance, integer, oneOf, parseOptions } from '../data/options';
 import { isRecord } from '../data/storage/storage';
 import { RunningTop } from '../data/top';
+import * as v from '../data/valibot';
 import { type RankingMetrics, rankingMetrics } from '../training/ranking';
 import { inBatches, type Scorer, strike, sweep } from '../training/scorer';
 

@@ -1,10 +1,10 @@
-import * as tf from '@tensorflow/tfjs';
-import * as v from 'valibot';
 import { Hash } from '../data/hash';
 import { Catalogue } from '../data/interactions/catalogue';
 import type { Interactions } from '../data/interactions/interactions';
 import type { SplitOptions } from '../data/interactions/split';
 import { between, describe, flag, instance, integer, oneOf } from '../data/options';
+import * as v from '../data/valibot';
+import * as tf from '../kernels/tf';
 import { type Family, resolveConfig, type TransformerOptions } from '../models/config';
 import { SequentialRecommender, scoreBlock } from '../models/sequential-recommender';
 import { linear } from '../ops/feed-forward';

@@ -1,7 +1,8 @@
 /** The options, data and results of SADA's methods. */
-import * as v from 'valibot';
+
 import { between, describe } from '../data/options';
 import { isRecord } from '../data/storage/storage';
+import * as v from '../data/valibot';
 import type { ContextExample, LossWeights } from '../training/objectives/sada';
 import type { TokenMetrics } from '../training/objectives/tokens';
 import type { FitOptions } from '../training/options';

@@ -1,7 +1,7 @@
-import * as tf from '@tensorflow/tfjs';
-import * as v from 'valibot';
 import { describe, flag, instance, integer, parseOptions } from '../data/options';
+import * as v from '../data/valibot';
 import { type Reading, readingPolicy, recall, Stream, withStreamedFeatures } from '../inference/sada';
+import * as tf from '../kernels/tf';
 import { Parameters } from '../layers/parameters';
 import { Adapters } from '../layers/sada/adapters';
 import { type ByLayer, featureHooks, isRecurrent, withLayers } from '../layers/sada/features';

@@ -1,5 +1,5 @@
-import * as v from 'valibot';
 import { oneOf, parseOptions } from '../data/options';
+import * as v from '../data/valibot';
 import type { Weights } from './model';
 import { Recommender, type RecommenderOptions } from './recommender';
 

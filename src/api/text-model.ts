@@ -1,7 +1,7 @@
-import * as tf from '@tensorflow/tfjs';
-import * as v from 'valibot';
 import { describe, instance, integer, parseOptions, rate } from '../data/options';
 import { Tokenizer } from '../data/tokenizers/tokenizer';
+import * as v from '../data/valibot';
+import * as tf from '../kernels/tf';
 import type { TransformerConfig, TransformerOptions } from '../models/config';
 import type { Transformer } from '../models/transformer';
 import { Model, type Weights } from './model';

@@ -1,7 +1,8 @@
 /** FlashPrefill's calibration (its appendix A), which serves AnchorAttention's threshold as well. */
-import * as tf from '@tensorflow/tfjs';
-import * as v from 'valibot';
+
 import { between, describe, integer, parseOptions } from '../data/options';
+import * as v from '../data/valibot';
+import * as tf from '../kernels/tf';
 import type { AttentionConfig } from '../layers/attention/registry';
 import { DensityMeter } from '../layers/attention/sparse/density';
 import { type CausalLM, requireCausalLM } from './causal-lm';

@@ -1,7 +1,8 @@
 /** The training procedure of Treeformer. */
-import * as v from 'valibot';
+
 import { describe, instance, integer, parseOptions } from '../data/options';
 import { deriveSeed } from '../data/random';
+import * as v from '../data/valibot';
 import { resolveAttention } from '../layers/attention/registry';
 import { branchingOf, type TreeformerOptions } from '../layers/attention/treeformer';
 import type { FitOptions, FitReport } from '../training/options';

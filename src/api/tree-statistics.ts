@@ -1,7 +1,8 @@
 /** How a Treeformer's tokens fill its leaves, which decides what fine attention costs. */
-import * as tf from '@tensorflow/tfjs';
+
 import { describe } from '../data/options';
 import { treeShape } from '../kernels/definitions/tree';
+import * as tf from '../kernels/tf';
 import type { TreeHooks } from '../layers/attention/tree-router';
 import { branchingOf } from '../layers/attention/treeformer';
 import type { Tokens } from '../models/transformer';

@@ -1,7 +1,7 @@
-import * as tf from '@tensorflow/tfjs';
 import { messageOf } from '../data/options';
 import { attention, type BackendInfo, type BackendName, backendInfo, useBackend } from '../index';
 import { backendNames } from '../kernels/backends';
+import * as tf from '../kernels/tf';
 import type { OutputFlags } from './flags';
 import { report } from './output';
 import { describeBackend } from './tasks/task';

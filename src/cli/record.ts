@@ -1,6 +1,7 @@
 /** What `train` keeps in `model.metadata.cli`, so that `--resume` and `evaluate` need no flag twice. */
-import * as v from 'valibot';
+
 import { isRecord } from '../data/storage/storage';
+import * as v from '../data/valibot';
 import type { AnyModel } from '../index';
 import type { DataFlags } from './flags';
 

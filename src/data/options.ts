@@ -1,5 +1,5 @@
 /** Checking of option objects, so that every refusal names the option, the value received and what would do. */
-import * as v from 'valibot';
+import * as v from './valibot';
 
 /** A whole number, at least `min`. */
 export const integer = (min = 1) => {

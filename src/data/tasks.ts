@@ -1,7 +1,8 @@
 /** Seeded synthetic tasks that a model can solve only by attending far back. */
-import * as v from 'valibot';
+
 import { between, integer, parseOptions } from './options';
 import { deriveSeed, Random } from './random';
+import * as v from './valibot';
 
 /** One sequence of a task. */
 export interface TokenExample {

@@ -1,6 +1,7 @@
 /** Batch-Max's options, and the memory that they take. */
-import * as v from 'valibot';
+
 import { integer, oneOf, type Parsed, positive } from '../data/options';
+import * as v from '../data/valibot';
 import type { Transformer } from '../models/transformer';
 import { refusal, requireDense, requirePositions } from './requirements';
 import { slotBytes } from './slots';

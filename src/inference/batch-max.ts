@@ -8,8 +8,9 @@
  * Algorithm 1 reads its first block, a whole budget, at once. Here that block is read in chunks too, which gives the
  * same results with smaller temporaries.
  */
-import * as tf from '@tensorflow/tfjs';
+
 import { topIndices } from '../data/top';
+import * as tf from '../kernels/tf';
 import type { Hooks } from '../layers/pass';
 import type { TokenNetwork } from '../models/language';
 import { readAndDispose } from '../ops/read';

@@ -1,4 +1,4 @@
-import type * as tf from '@tensorflow/tfjs';
+import type * as tf from '../kernels/tf';
 import type { Layout } from '../layers/layout';
 import type { Cache, Keys, LayerState } from '../layers/pass';
 import { Slots } from './slots';

@@ -1,4 +1,4 @@
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../kernels/tf';
 import { attentionTypes } from '../layers/attention/registry';
 import { logitsOf, type TokenNetwork } from '../models/language';
 import { type Encoded, type ForwardOptions, lastRows, type Tokens } from '../models/transformer';

@@ -1,7 +1,8 @@
 /** What a model gets to see of its context while it generates. */
-import type * as v from 'valibot';
+
 import type { Parsed } from '../data/options';
 import type { Tokenizer } from '../data/tokenizers/tokenizer';
+import type * as v from '../data/valibot';
 import type { Hooks } from '../layers/pass';
 import type { TokenNetwork } from '../models/language';
 import type { World } from '../training/ranks/world';

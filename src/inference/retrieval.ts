@@ -1,8 +1,9 @@
 /** What the methods share that choose parts of a context for a query, and have the model read those as a new prompt. */
-import * as v from 'valibot';
+
 import { integer, type Parsed } from '../data/options';
 import type { TextRange } from '../data/text/sentences';
 import type { Tokenizer } from '../data/tokenizers/tokenizer';
+import * as v from '../data/valibot';
 import type { TokenNetwork } from '../models/language';
 import { type ContextType, fullContext, type Reader } from './policy';
 

@@ -1,6 +1,7 @@
 /** SADA at inference: a stream with a bounded cache, and reading on from a memory that was absorbed once. */
-import * as tf from '@tensorflow/tfjs';
+
 import { withoutGradient } from '../kernels/autodiff';
+import * as tf from '../kernels/tf';
 import type { Adapters } from '../layers/sada/adapters';
 import { ByLayer, chain, featureHooks, withLayers } from '../layers/sada/features';
 import { logitsOf, type TokenNetwork } from '../models/language';

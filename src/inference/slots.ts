@@ -1,4 +1,4 @@
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../kernels/tf';
 import type { Keys, LayerState } from '../layers/pass';
 import { anglesOf, rotate } from '../ops/rotary';
 import { gatherRows, writeSlots } from '../ops/rows';

@@ -1,4 +1,4 @@
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../kernels/tf';
 import type { Keys } from '../layers/pass';
 import type { EncoderDecoderNetwork } from '../models/encoder-decoder';
 import type { Tokens } from '../models/transformer';

@@ -9,10 +9,11 @@
  * is Eq. 4 in log form, since line 19 of Algorithm 2 is misprinted. src/layers/attention/star.ts has the same pattern
  * as one trainable pass.
  */
-import * as tf from '@tensorflow/tfjs';
-import * as v from 'valibot';
+
 import { Hash } from '../data/hash';
 import { integer, oneOf, type Parsed } from '../data/options';
+import * as v from '../data/valibot';
+import * as tf from '../kernels/tf';
 import type { Cache, Heads } from '../layers/pass';
 import { logitsOf, type TokenNetwork } from '../models/language';
 import { lastRows } from '../models/transformer';

@@ -1,5 +1,5 @@
 /** A forward pass that waits between each layer's projections and its attention, so that the host can act on them. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../kernels/tf';
 import { MultiHead } from '../layers/attention/multi-head';
 import { Layout } from '../layers/layout';
 import type { Heads } from '../layers/pass';

@@ -1,5 +1,5 @@
 /** What training needs from the tfjs tape and that tfjs does not offer. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from './tf';
 
 type Tape = ReturnType<typeof tf.engine>['state']['activeTape'];
 

@@ -1,6 +1,7 @@
 /** Choosing the backend that tensors live on. */
-import * as tf from '@tensorflow/tfjs';
+
 import { describe, messageOf } from '../data/options';
+import * as tf from './tf';
 import './composite';
 import './webgpu';
 import { browserGpu, webgpuLoader } from './webgpu/loader';

@@ -1,5 +1,5 @@
 /** Typed handles on named tfjs kernels. A definition gives the name and gradient; each backend folder adds a form. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from './tf';
 
 export type Inputs = Record<string, tf.Tensor | undefined>;
 export type Outputs = tf.Tensor | tf.Tensor[];

@@ -1,5 +1,5 @@
 /** The peak of tensor memory, on any backend. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from './tf';
 
 /**
  * The most bytes that tensors made during `work` held at one time. `tf.profile` would count a buffer again for each

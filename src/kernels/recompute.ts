@@ -1,6 +1,7 @@
 /** Trading time for memory: a step goes on the tape as one node, and is computed again when its gradient is due. */
-import * as tf from '@tensorflow/tfjs';
+
 import { addTo, onOwnTape, valueAndGradients, withoutGradient } from './autodiff';
+import * as tf from './tf';
 
 /**
  * Runs `compute` as a recorded pass would, but keeps no activation. Also gives the variables that the results have a

@@ -1,8 +1,8 @@
 /** TensorFlow's C library, through tfjs-node-gpu or tfjs-node. Our kernels run on it in their composite forms. */
 import { existsSync } from 'node:fs';
 import util from 'node:util';
-import * as tf from '@tensorflow/tfjs';
 import { messageOf } from '../data/options';
+import * as tf from './tf';
 
 const gpuPackage = '@tensorflow/tfjs-node-gpu';
 const cpuPackage = '@tensorflow/tfjs-node';

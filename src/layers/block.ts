@@ -1,4 +1,4 @@
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../kernels/tf';
 import { dropout } from '../ops/feed-forward';
 import type { CrossAttention } from './attention/cross';
 import type { Attention } from './attention/types';

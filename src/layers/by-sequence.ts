@@ -1,5 +1,5 @@
 /** For a layer whose sequences each keep a state of their own, since each ends its blocks at its own time. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../kernels/tf';
 import { writeSlots } from '../ops/rows';
 import type { Cache, LayerState } from './pass';
 

@@ -1,8 +1,9 @@
 /** Chunking (Kitaev et al., "Reformer: The Efficient Transformer", 2020, eq. 10). */
-import * as tf from '@tensorflow/tfjs';
+
 import { withoutGradient } from '../kernels/autodiff';
 import { isRecording } from '../kernels/kernel';
 import { recordStep, rehearse } from '../kernels/recompute';
+import * as tf from '../kernels/tf';
 
 /**
  * `apply(x)`, `size` rows at a time, for a function that treats each row alone and draws nothing at random. The

@@ -2,8 +2,9 @@
  * A decoding step of a block as one kernel call, where the backend has that kernel. The twenty calls of `Block.forward`
  * give the same result, but for a few tokens their JavaScript takes a third of the time.
  */
-import * as tf from '@tensorflow/tfjs';
+
 import { type BlockWeights, FusedBlock, type FusedBlockInputs } from '../kernels/definitions/fused-block';
+import * as tf from '../kernels/tf';
 import { attrsOf } from '../ops/attention';
 import { DenseAttention } from './attention/dense';
 import type { Block } from './block';

@@ -1,5 +1,5 @@
-import * as tf from '@tensorflow/tfjs';
 import { MergeHeads, SplitHeads } from '../kernels/definitions/rows';
+import * as tf from '../kernels/tf';
 import { positionsOfMask } from '../ops/attention';
 import { type Angles, anglesOf } from '../ops/rotary';
 import { takeAlong } from '../ops/selection';

@@ -1,6 +1,6 @@
-import * as tf from '@tensorflow/tfjs';
 import { deriveSeed, Random } from '../data/random';
 import { valueLimit } from '../data/storage/safetensors';
+import * as tf from '../kernels/tf';
 
 /** How a new parameter starts: drawn from a normal distribution, or all one value. */
 export type Initializer = { std: number } | { fill: number };

@@ -1,5 +1,5 @@
 /** The small parts of a transformer. Each works on tokens as rows, [rows, dim]. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../kernels/tf';
 import { type ActivationName, activate, linear, normalise } from '../ops/feed-forward';
 import type { Parameters } from './parameters';
 import type { Pass } from './pass';

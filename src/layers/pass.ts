@@ -1,6 +1,7 @@
 /** Everything about one forward pass that is not its input. Decoding strategies and adapters plug in here. */
-import type * as tf from '@tensorflow/tfjs';
+
 import type { Random } from '../data/random';
+import type * as tf from '../kernels/tf';
 import type { Layout } from './layout';
 
 export interface Pass {

@@ -1,5 +1,5 @@
 /** Positions that are added to the embeddings. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../kernels/tf';
 import { gatherRows } from '../ops/rows';
 import type { Initializer, Parameters } from './parameters';
 

@@ -11,11 +11,12 @@
  * The authors' code concatenates the streams at the end. We take their mean, which keeps the width that tied
  * embeddings need.
  */
-import * as tf from '@tensorflow/tfjs';
+
 import { Random } from '../data/random';
 import { withoutGradient } from '../kernels/autodiff';
 import { isRecording } from '../kernels/kernel';
 import { type GradientSums, recordStep, rehearse } from '../kernels/recompute';
+import * as tf from '../kernels/tf';
 import { dropout } from '../ops/feed-forward';
 import type { Block } from './block';
 import { Layout, type Packing } from './layout';

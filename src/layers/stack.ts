@@ -1,4 +1,4 @@
-import type * as tf from '@tensorflow/tfjs';
+import type * as tf from '../kernels/tf';
 import type { Block } from './block';
 import { fusedStep } from './fused-block';
 import type { Pass } from './pass';

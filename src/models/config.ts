@@ -1,6 +1,7 @@
 /** The options that all models share. Each model has its own defaults for them. */
-import * as v from 'valibot';
+
 import { flag, instance, integer, oneOf, type Parsed, parseOptions, positive, rate } from '../data/options';
+import * as v from '../data/valibot';
 import { activationNames } from '../kernels/definitions/linear';
 import { type AttentionConfig, type AttentionName, headSizes, resolveAttention } from '../layers/attention/registry';
 import { resolveVCC, type VCCConfig, type VCCOptions } from '../layers/vcc/options';

@@ -1,5 +1,5 @@
 /** An encoder, and a decoder that attends to its states (Vaswani et al., "Attention Is All You Need", 2017). */
-import type * as tf from '@tensorflow/tfjs';
+import type * as tf from '../kernels/tf';
 import type { Parameters } from '../layers/parameters';
 import type { SourceKeys, SourceStates } from '../layers/pass';
 import type { TransformerConfig } from './config';

@@ -2,7 +2,7 @@
  * Inputs that are more than a token: a ready-made embedding, or anything with a modality. Each gets an id past the end
  * of the vocabulary, so that whatever cuts, moves or replays a prompt's ids carries them along unchanged.
  */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../kernels/tf';
 import { gatherRows } from '../ops/rows';
 
 /** The id `vocabularySize + i` stands for entry i of each list. */

@@ -1,5 +1,5 @@
 /** The language networks: a transformer body under a head. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../kernels/tf';
 import type { Parameters } from '../layers/parameters';
 import { Linear, Norm } from '../layers/parts';
 import type { SourceStates } from '../layers/pass';

@@ -1,5 +1,5 @@
 /** A trained LISA recommender as codes and books: its items' vectors are looked up and summed, never stored. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../kernels/tf';
 import { type CodedTable, Lisa } from '../layers/attention/lisa';
 import type { Codebooks } from '../layers/attention/lisa/codebooks';
 import { linear } from '../ops/feed-forward';

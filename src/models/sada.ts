@@ -1,5 +1,5 @@
 /** SADA's passes over whole sequences, which training differentiates. Callers run them inside `tf.tidy`. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../kernels/tf';
 import type { Cache, Hooks } from '../layers/pass';
 import type { Adapters } from '../layers/sada/adapters';
 import { type ByLayer, chain, featureHooks, withLayers } from '../layers/sada/features';

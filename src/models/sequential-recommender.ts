@@ -5,7 +5,7 @@
  *
  * Positions count from the oldest item kept, so that a state never changes when the history grows.
  */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../kernels/tf';
 import type { Parameters } from '../layers/parameters';
 import { linear } from '../ops/feed-forward';
 import { readAndDispose } from '../ops/read';

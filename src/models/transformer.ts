@@ -1,5 +1,5 @@
-import * as tf from '@tensorflow/tfjs';
 import { describe } from '../data/options';
+import * as tf from '../kernels/tf';
 import { CrossAttention } from '../layers/attention/cross';
 import { buildAttention } from '../layers/attention/registry';
 import { Block } from '../layers/block';

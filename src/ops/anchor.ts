@@ -1,7 +1,7 @@
-import type * as tf from '@tensorflow/tfjs';
 import { withoutGradient } from '../kernels/autodiff';
 import { PeakedAttention } from '../kernels/definitions/anchor';
 import type { AttentionInputs } from '../kernels/definitions/attention';
+import type * as tf from '../kernels/tf';
 import { type Attended, attrsOf, checkInputs } from './attention';
 
 /** `attendIndexed` over runs that all heads share, with each query's largest score. It carries no gradient. */

@@ -1,9 +1,9 @@
-import * as tf from '@tensorflow/tfjs';
-import * as v from 'valibot';
 import { flag, instance, integer, parseOptions, positive, rate } from '../data/options';
 import { mix32 } from '../data/random';
+import * as v from '../data/valibot';
 import { withoutGradient } from '../kernels/autodiff';
 import { AttentionColumns, type AttentionInputs, FusedAttention } from '../kernels/definitions/attention';
+import * as tf from '../kernels/tf';
 import { Shapes } from './check';
 
 /** The settings of exact attention that are not tensors. */

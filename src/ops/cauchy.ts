@@ -1,7 +1,8 @@
 /** The adaptive Cauchy softmax over gathered keys (ZETA, sections 3.3 and 3.4). */
-import type * as tf from '@tensorflow/tfjs';
+
 import { mix32 } from '../data/random';
 import { CauchyAttention, type CauchyAttrs, type CauchyInputs, RunningMean } from '../kernels/definitions/cauchy';
+import type * as tf from '../kernels/tf';
 import { Shapes } from './check';
 
 /** [batch, heads, queries, valueDim], as `CauchyAttention` defines it. Differentiable in every float input. */

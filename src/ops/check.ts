@@ -1,5 +1,5 @@
-import * as tf from '@tensorflow/tfjs';
 import { describe } from '../data/options';
+import * as tf from '../kernels/tf';
 import '../kernels/composite';
 
 /**

@@ -1,7 +1,7 @@
-import * as tf from '@tensorflow/tfjs';
 import { withoutGradient } from '../kernels/autodiff';
 import { type CrossEntropyInputs, LinearCrossEntropy } from '../kernels/definitions/cross-entropy';
 import { isRecording } from '../kernels/kernel';
+import * as tf from '../kernels/tf';
 import { Shapes } from './check';
 
 /** Softmax cross-entropy of x · weightᵀ + bias: its differentiable `sum`, and `losses` by row, which are not. */

@@ -1,9 +1,10 @@
 /** The ops that treat each token alone. All take tokens as rows, [rows, dim]. */
-import * as tf from '@tensorflow/tfjs';
+
 import type { Random } from '../data/random';
 import { Dropout } from '../kernels/definitions/dropout';
 import { Activation, type ActivationName, Linear } from '../kernels/definitions/linear';
 import { Norm, type NormAttrs } from '../kernels/definitions/norm';
+import * as tf from '../kernels/tf';
 import { Shapes } from './check';
 
 export type { ActivationName };

@@ -1,4 +1,3 @@
-import * as tf from '@tensorflow/tfjs';
 import { withoutGradient } from '../kernels/autodiff';
 import {
   GroupScores,
@@ -6,6 +5,7 @@ import {
   type GroupScoresInputs,
   RunsAbove,
 } from '../kernels/definitions/group-scores';
+import * as tf from '../kernels/tf';
 import { Shapes } from './check';
 
 /**

@@ -1,6 +1,6 @@
-import * as tf from '@tensorflow/tfjs';
 import { withoutGradient } from '../kernels/autodiff';
 import { IndexedAttention, type IndexedInputs } from '../kernels/definitions/indexed-attention';
+import * as tf from '../kernels/tf';
 import { type Attended, type AttendSettings, attrsOf, checkInputs } from './attention';
 
 export type { IndexedInputs };

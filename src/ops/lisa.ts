@@ -1,5 +1,5 @@
 /** The two steps of LISA: vectors to codes, and codes to attention outputs. */
-import * as tf from '@tensorflow/tfjs';
+
 import { withoutGradient } from '../kernels/autodiff';
 import {
   type HistogramAttrs,
@@ -9,6 +9,7 @@ import {
   type QuantizeInputs,
 } from '../kernels/definitions/lisa';
 import { isRecording } from '../kernels/kernel';
+import * as tf from '../kernels/tf';
 import { Shapes } from './check';
 
 export interface Codes {

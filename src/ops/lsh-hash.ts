@@ -1,7 +1,8 @@
 /** Angular locality-sensitive hashing (Andoni et al., 2015): vectors that point the same way tend to share a bucket. */
-import * as tf from '@tensorflow/tfjs';
+
 import { deriveSeed, Random } from '../data/random';
 import { withoutGradient } from '../kernels/autodiff';
+import * as tf from '../kernels/tf';
 import { linear } from './feed-forward';
 
 /** A hash costs one product for each bucket, so beyond this many, two smaller hashes are combined. */

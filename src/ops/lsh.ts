@@ -5,8 +5,9 @@
  * Sorted by bucket, the keys that a query sees in one round are one span. So "an earlier round saw this pair" is a
  * range rule on that round's ranks, and hiding such pairs gives the same sum as the paper's division by N_ij (eq. 13).
  */
-import * as tf from '@tensorflow/tfjs';
+
 import { withoutGradient } from '../kernels/autodiff';
+import * as tf from '../kernels/tf';
 import type { Attended, AttendSettings } from './attention';
 import { attendIndexed, mergeAttended } from './indexed-attention';
 import { argsort, lowerBound, takeAlong } from './selection';

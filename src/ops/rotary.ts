@@ -1,7 +1,8 @@
 /** Rotary positions (Su et al., 2021), pairing channel i with channel i + headDim/2 as Hugging Face checkpoints do. */
-import * as tf from '@tensorflow/tfjs';
+
 import { withoutGradient } from '../kernels/autodiff';
 import { Rotary } from '../kernels/definitions/rotary';
+import * as tf from '../kernels/tf';
 import { Shapes } from './check';
 
 export type Angles = { cos: tf.Tensor; sin: tf.Tensor };

@@ -1,6 +1,7 @@
 /** Ops that pick rows by int32 index. An index of -1 stands for a row of zeros. */
-import * as tf from '@tensorflow/tfjs';
+
 import { GatherDot, GatherRows, ScatterRows, WriteRows, WriteSlots } from '../kernels/definitions/rows';
+import * as tf from '../kernels/tf';
 import { Shapes } from './check';
 
 /** Rows `ids` of table [size, dim]. */

@@ -1,5 +1,5 @@
-import type * as tf from '@tensorflow/tfjs';
 import { GatedScan, type GatedScanInputs, LowRankUpdate, type LowRankUpdateInputs } from '../kernels/definitions/sada';
+import type * as tf from '../kernels/tf';
 import { Shapes } from './check';
 
 /** [batch, steps, width]: every state of M ← sigmoid(logits)^(1/tau) · M + updates. */

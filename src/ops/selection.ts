@@ -1,7 +1,8 @@
 /** Sorting, searching and picking along the last axis. Indices are int32, carry no gradient, and use -1 for none. */
-import * as tf from '@tensorflow/tfjs';
+
 import { withoutGradient } from '../kernels/autodiff';
 import { FlatIndices, LowerBound, SortIndices, TakeIndices } from '../kernels/definitions/selection';
+import * as tf from '../kernels/tf';
 import { Shapes } from './check';
 import { gatherRows, scatterRows } from './rows';
 

@@ -1,8 +1,9 @@
 /** Routing tokens through decision trees, and the two kinds of attention that follow from their leaves. */
-import * as tf from '@tensorflow/tfjs';
+
 import { withoutGradient } from '../kernels/autodiff';
 import type { AttentionInputs } from '../kernels/definitions/attention';
 import { TreeCredit, TreeMeans, TreeMembership, TreeRoute, treeShape } from '../kernels/definitions/tree';
+import * as tf from '../kernels/tf';
 import { type Attended, type AttendSettings, attrsOf, checkInputs } from './attention';
 import { Shapes } from './check';
 import { attendIndexed } from './indexed-attention';

@@ -1,7 +1,8 @@
 /** Nearest keys along a Z-order curve (ZETA, section 3.2.2). Nothing here has a gradient. */
-import * as tf from '@tensorflow/tfjs';
+
 import { withoutGradient } from '../kernels/autodiff';
 import { type WindowAttrs, ZOrderCodes, ZOrderWindows } from '../kernels/definitions/z-order';
+import * as tf from '../kernels/tf';
 import { Shapes } from './check';
 import { argsort, lowerBound, takeAlong } from './selection';
 

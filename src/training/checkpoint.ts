@@ -1,9 +1,10 @@
 /** The checkpoint folder. docs/training.md describes the format. */
-import type * as tf from '@tensorflow/tfjs';
-import * as v from 'valibot';
+
 import { describe } from '../data/options';
 import { type Decode, decodeSafetensors, encodeSafetensors, type HostTensors } from '../data/storage/safetensors';
 import { encodeJson, type Files, isRecord, readJson, storage } from '../data/storage/storage';
+import * as v from '../data/valibot';
+import type * as tf from '../kernels/tf';
 
 export const formatVersion = 1;
 

@@ -1,6 +1,7 @@
 /** The gradients of one optimizer step, added up over its batches. */
-import * as tf from '@tensorflow/tfjs';
+
 import { addTo, valueAndGradients } from '../kernels/autodiff';
+import * as tf from '../kernels/tf';
 import { type RowGradient, type RowReader, sumRowGradients, TouchedRows } from './touched-rows';
 
 /** Its tensors belong to the `tf.tidy` that it is used in. */

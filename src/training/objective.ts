@@ -1,5 +1,5 @@
-import type * as tf from '@tensorflow/tfjs';
 import type { Random } from '../data/random';
+import type * as tf from '../kernels/tf';
 import type { Metrics } from './options';
 import type { Share } from './ranks/share';
 import type { RowReader } from './touched-rows';

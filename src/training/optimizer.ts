@@ -1,5 +1,5 @@
-import * as tf from '@tensorflow/tfjs';
 import { AdamW } from '../kernels/definitions/adamw';
+import * as tf from '../kernels/tf';
 import '../kernels/composite';
 import { gatherRows, writeRows } from '../ops/rows';
 import type { Gradients } from './gradients';

@@ -1,6 +1,7 @@
 /** The options and results of `fit`, shared by all models. */
-import * as v from 'valibot';
+
 import { abortSignal, between, callback, flag, instance, integer, oneOf, positive, rate } from '../data/options';
+import * as v from '../data/valibot';
 
 export type Metrics = Record<string, number | string>;
 

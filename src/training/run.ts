@@ -1,8 +1,9 @@
 /** Where a training run stands, and the checks made before it is resumed. */
-import * as v from 'valibot';
+
 import { describe, integer, parseOptions } from '../data/options';
 import type { HostTensors } from '../data/storage/safetensors';
 import { isRecord } from '../data/storage/storage';
+import * as v from '../data/valibot';
 import { transformerEntries, withDefaults } from '../models/config';
 import { type Description, readSavedRun, requireWritable } from './checkpoint';
 import { callEntries, type FitOptions, type FitSettings, fitEntries, limitEntries } from './options';

@@ -1,6 +1,7 @@
 /** Sparse gradients: a batch reads some rows of a large table, and only those get a gradient and an update. */
-import * as tf from '@tensorflow/tfjs';
+
 import { withoutGradient } from '../kernels/autodiff';
+import * as tf from '../kernels/tf';
 import { gatherRows, scatterRows } from '../ops/rows';
 
 /** The gradient of a table whose other rows have none. */

@@ -1,7 +1,8 @@
 /** The training loop. Under `mpirun` every rank runs it, and they take every decision from figures that they share. */
-import * as tf from '@tensorflow/tfjs';
+
 import { Hash } from '../data/hash';
 import { deriveSeed, Random } from '../data/random';
+import * as tf from '../kernels/tf';
 import type { Parameters } from '../layers/parameters';
 import { readAndDispose } from '../ops/read';
 import { type Description, prepareFolder, toHost, writeCheckpoint } from './checkpoint';

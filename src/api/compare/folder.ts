@@ -2,8 +2,8 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
-import * as v from 'valibot';
 import { isRecord, readJson, storage } from '../../data/storage/storage';
+import * as v from '../../data/valibot';
 import { generatorTag } from '../html/page';
 import { type Comparison, comparisonFormat, type Training } from './result';
 import type { Outcome } from './trial';

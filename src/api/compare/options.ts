@@ -1,8 +1,8 @@
-import * as v from 'valibot';
 import { Hash } from '../../data/hash';
 import type { SplitOptions } from '../../data/interactions/split';
 import { abortSignal, flag, instance, integer, oneOf, parseOptions } from '../../data/options';
 import { isRecord } from '../../data/storage/storage';
+import * as v from '../../data/valibot';
 import {
   type AttentionConfig,
   type AttentionName,

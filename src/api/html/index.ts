@@ -1,7 +1,8 @@
 /** Results as HTML, for notebooks. */
-import * as v from 'valibot';
+
 import { describe, parseOptions } from '../../data/options';
 import { isRecord } from '../../data/storage/storage';
+import * as v from '../../data/valibot';
 import type { FitReport } from '../../training/options';
 import type { AttentionPattern } from '../attention-pattern';
 import { type Comparison, comparisonFormat } from '../compare/result';

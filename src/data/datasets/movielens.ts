@@ -2,8 +2,8 @@
 import { mkdir, readFile, writeFile } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
-import * as v from 'valibot';
 import { abortSignal, flag, instance, messageOf, oneOf, parseOptions } from '../options';
+import * as v from '../valibot';
 import { download, md5Of, reasonOf, receive } from './download';
 import { DATASET_NAMES, type DatasetName } from './names';
 

@@ -1,6 +1,7 @@
 /** The checks for the options that all readers share. */
-import * as v from 'valibot';
+
 import { flag, instance } from '../options';
+import * as v from '../valibot';
 
 export const COLUMN = 'a column name or a position from 0';
 export const isColumn = (value: unknown) =>

@@ -1,5 +1,5 @@
-import * as v from 'valibot';
 import { describe } from '../options';
+import * as v from '../valibot';
 
 /** A catalogue as it is saved. An item without a title has `null`. */
 export interface CatalogueJSON {

@@ -1,6 +1,6 @@
-import * as v from 'valibot';
 import { describe, integer, oneOf, parseOptions } from '../options';
 import { DATE_ORDERS, type DateOrder } from '../table/time';
+import * as v from '../valibot';
 import type { Dropped, Log } from './builder';
 import type { Catalogue } from './catalogue';
 import { fingerprint } from './fingerprint';

@@ -1,8 +1,9 @@
 /** Reads interactions, and the titles beside them, from the file system. */
-import * as v from 'valibot';
+
 import { findFile, type InputFile, type Wanted } from '../input/files';
 import { loadTable } from '../input/load';
 import { messageOf, parseOptions } from '../options';
+import * as v from '../valibot';
 import { Interactions } from './interactions';
 import { ID_MAP_FILE, idMapReader, logFileAmong, looksRenumbered, needsIdMap, titlesFileFor } from './movielens';
 import { idWarnings, logReader, type ReadOptions, readOptions } from './parse';

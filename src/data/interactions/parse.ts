@@ -1,5 +1,5 @@
 /** Reads interactions from text or bytes. It touches no files, so it runs in a browser. */
-import * as v from 'valibot';
+
 import { COLUMN, columnOption, isColumn, tableOptions } from '../input/options';
 import { parseTable } from '../input/parse';
 import type { RowReader, Table, TableOptions, TableReader } from '../input/table';
@@ -7,6 +7,7 @@ import { describe, instance, oneOf, parseOptions } from '../options';
 import { DATE_ORDERS, type DateOrder } from '../table/time';
 import { TimeColumn } from '../table/time-column';
 import { isComment, isMissing, isRoundedBySpreadsheet, parseNumber } from '../table/values';
+import * as v from '../valibot';
 import { type DropReason, type Log, LogBuilder } from './builder';
 import { Interactions } from './interactions';
 import { detectLayout, FORMATS, type LayoutOptions, type TableLayout } from './layout';

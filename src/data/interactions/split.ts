@@ -1,6 +1,7 @@
 /** Divides interactions into training sequences and held-out next items. */
-import * as v from 'valibot';
+
 import { oneOf, parseOptions, rate } from '../options';
+import * as v from '../valibot';
 import type { Interactions } from './interactions';
 
 /** One question for a model: after `history`, this user chose `target`. All three hold indices. */

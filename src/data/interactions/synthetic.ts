@@ -3,9 +3,10 @@
  * A viewer mostly plays the next part, and otherwise starts a popular series, usually in one of two favourite topics.
  * Order therefore says much that popularity does not. Scores on this data say nothing about real data.
  */
-import * as v from 'valibot';
+
 import { integer, parseOptions } from '../options';
 import { deriveSeed, Random } from '../random';
+import * as v from '../valibot';
 import { LogBuilder } from './builder';
 import { Interactions } from './interactions';
 import { withTitles } from './titles';

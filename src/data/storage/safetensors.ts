@@ -1,6 +1,7 @@
 /** The safetensors format: an 8-byte length, a JSON header of that length, then little-endian values back to back. */
-import * as v from 'valibot';
+
 import { integer } from '../options';
+import * as v from '../valibot';
 import { isRecord, parseJson, type Source } from './storage';
 
 export interface HostTensor {

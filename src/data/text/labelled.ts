@@ -1,9 +1,10 @@
 /** Reads texts with one label each, for classification. */
-import * as v from 'valibot';
+
 import { columnOption, tableOptions } from '../input/options';
 import { parseTable } from '../input/parse';
 import type { TableReader } from '../input/table';
 import { parseOptions } from '../options';
+import * as v from '../valibot';
 import type { RawExample } from './columns';
 import { checkedLabels } from './labels';
 import { detectLayout, isRemark, type LayoutOptions } from './layout';

@@ -1,9 +1,10 @@
 /** Reads text and labelled text from the file system. */
-import * as v from 'valibot';
+
 import { findFile } from '../input/files';
 import { loadString, loadTable } from '../input/load';
 import { columnOption, encodingOption } from '../input/options';
 import { parseOptions } from '../options';
+import * as v from '../valibot';
 import type { TextColumns } from './columns';
 import { type LabelledText, type LabelledTextOptions, labelledOptions, labelledReader } from './labelled';
 import { corpusReader } from './plain';

@@ -1,6 +1,7 @@
 /** Added tokens: strings that are found in the text as they stand, ahead of the model. */
-import * as v from 'valibot';
+
 import { integer } from '../options';
+import * as v from '../valibot';
 import { matches, type Piece, slice } from './piece';
 import { wordCharacter } from './pre-tokenizers';
 import { escapePattern, fields } from './schema';

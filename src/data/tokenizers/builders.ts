@@ -1,6 +1,7 @@
 /** Writes the tokenizer.json and tokenizer_config.json of new tokenizers. */
-import * as v from 'valibot';
+
 import { describe, flag, integer, oneOf, parseOptions } from '../options';
+import * as v from '../valibot';
 import { byteAlphabet } from './byte-alphabet';
 import { createNormalizer } from './normalizers';
 import { whole } from './piece';

@@ -2,8 +2,9 @@
  * The `decoder` of a tokenizer.json, reduced to the bytes of each token. Text is then those bytes in a row, which is
  * what lets a stream decode at a constant cost per token.
  */
-import * as v from 'valibot';
+
 import { integer } from '../options';
+import * as v from '../valibot';
 import { readBytes, utf8 } from './byte-alphabet';
 import { metaspaceOf } from './pre-tokenizers';
 import { fields, patternOf, sequence, typeOf, unsupported } from './schema';

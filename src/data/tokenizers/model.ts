@@ -1,6 +1,7 @@
 /** The `model` of a tokenizer.json: it cuts one word into tokens. */
-import * as v from 'valibot';
+
 import { describe, instance, integer } from '../options';
+import * as v from '../valibot';
 import { utf8 } from './byte-alphabet';
 import { library } from './library';
 import { damaged, fields, unsupported } from './schema';

@@ -1,5 +1,5 @@
 /** The `normalizer` of a tokenizer.json, as a list of rewrites. */
-import * as v from 'valibot';
+import * as v from '../valibot';
 import { type Piece, type Rewrite, rewrite, substitute } from './piece';
 import { fields, patternOf, sequence, typeOf, unsupported } from './schema';
 

@@ -1,6 +1,7 @@
 /** The `pre_tokenizer` of a tokenizer.json: it cuts text into the words that no token may cross. */
-import * as v from 'valibot';
+
 import { integer, oneOf } from '../options';
+import * as v from '../valibot';
 import { spellBytes } from './byte-alphabet';
 import { matches, type Piece, type Rewrite, rewrite, slice, substitute } from './piece';
 import { escapePattern, fields, patternOf, sequence, typeOf, unsupported } from './schema';

@@ -1,6 +1,7 @@
 /** Checking of the parts of a tokenizer.json, so that every refusal names the field. */
-import * as v from 'valibot';
+
 import { describe, messageOf } from '../options';
+import * as v from '../valibot';
 import { library } from './library';
 
 /** Checks one object of a tokenizer.json, found at `path`, and fills in defaults. Other fields pass through. */

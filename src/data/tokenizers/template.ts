@@ -1,6 +1,7 @@
 /** The `post_processor` of a tokenizer.json: the tokens that go around a single text. */
-import * as v from 'valibot';
+
 import { integer } from '../options';
+import * as v from '../valibot';
 import { damaged, fields, sequence, typeOf, unsupported } from './schema';
 
 /** The ids put before and after the text. */

@@ -1,5 +1,5 @@
-import * as v from 'valibot';
 import { describe, flag, parseOptions } from '../options';
+import * as v from '../valibot';
 import { type AddedTokenFinder, createFinder } from './added-tokens';
 import {
   byteFiles,

@@ -1,5 +1,5 @@
 /** Joins tokenizer.json and tokenizer_config.json into one account of which tokens exist and what each is for. */
-import * as v from 'valibot';
+import * as v from '../valibot';
 import { type AddedToken, parseAddedToken } from './added-tokens';
 import type { Model } from './model';
 import { damaged, fields } from './schema';

@@ -8,8 +8,9 @@
  * Layers count from 0, so the paper's l_R is `layer` + 1. Shares are rounded so that they add up to the budget. The
  * default sizes shrink for models trained on short sequences, and Dual Chunk Attention is on past the trained length.
  */
-import * as v from 'valibot';
+
 import { flag, integer, oneOf, type Parsed } from '../../data/options';
+import * as v from '../../data/valibot';
 import type { TokenNetwork } from '../../models/language';
 import { checkLayer, defineRetrieval, type ScoredSpan, shareOfLength, tokenLimit } from '../retrieval';
 import { allocate, poolings, poolsFor } from './allocation';

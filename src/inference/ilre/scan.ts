@@ -1,5 +1,5 @@
 /** ILRe's pass over the context (section 3.4), and the score that a query then gives each token (Eq. 4 and 5). */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../kernels/tf';
 import type { MultiHead } from '../../layers/attention/multi-head';
 import { Layout } from '../../layers/layout';
 import type { Hooks, Keys } from '../../layers/pass';

@@ -1,6 +1,7 @@
 /** One layer's context memory: blocks on the host, their index, and the few of them that are on the backend. */
-import * as tf from '@tensorflow/tfjs';
+
 import { product } from '../../kernels/composite/product';
+import * as tf from '../../kernels/tf';
 import { readAndDispose } from '../../ops/read';
 import { writeSlots } from '../../ops/rows';
 

@@ -1,7 +1,8 @@
 /** What Ltri-LLM fits to a model: retrieval heads (§3.5), θ and φ (appendix B), and λ (§3.3.2). */
-import * as tf from '@tensorflow/tfjs';
+
 import type { Random } from '../../data/random';
 import { topIndices } from '../../data/top';
+import * as tf from '../../kernels/tf';
 import type { Heads } from '../../layers/pass';
 import { logitsOf, type TokenNetwork } from '../../models/language';
 import { attend } from '../../ops/attention';

@@ -9,7 +9,7 @@
  * As in InfLLM, everything beyond the window is at the window's distance. The maps and votes come from the softmax
  * before retrieved blocks join it, so that one map serves the chunk's queries and, later, its keys.
  */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../kernels/tf';
 import { logitsOf, type TokenNetwork } from '../../models/language';
 import { readAndDispose } from '../../ops/read';
 import { type Angles, anglesOf } from '../../ops/rotary';

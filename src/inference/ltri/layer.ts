@@ -1,5 +1,5 @@
 /** One layer of one sequence: archive what has left the window, retrieve, attend (§3.4). */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../kernels/tf';
 import type { Heads } from '../../layers/pass';
 import type { TransformerConfig } from '../../models/config';
 import { type Attended, attend, attentionColumns } from '../../ops/attention';

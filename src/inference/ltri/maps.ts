@@ -1,6 +1,7 @@
 /** The pieces of an attention map that spans are found in. */
-import * as tf from '@tensorflow/tfjs';
+
 import { product } from '../../kernels/composite/product';
+import * as tf from '../../kernels/tf';
 
 /** [heads, queries, keys]: the scaled scores of one sequence's rotated q and k, with no mask. */
 export function scoresOf(q: tf.Tensor4D, k: tf.Tensor4D): tf.Tensor {

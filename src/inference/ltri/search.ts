@@ -1,5 +1,5 @@
 /** How one layer indexes the blocks that leave its window, and scores them for a chunk (§3.4, steps 1 and 2). */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../kernels/tf';
 import { SpanIndex } from './archive';
 import type { LtriSettings, RetrievalHead } from './options';
 import { type Candidates, indexSpans, type Span, Triangles, wholeSpan } from './spans';

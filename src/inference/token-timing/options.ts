@@ -1,6 +1,6 @@
-import * as v from 'valibot';
 import { between, integer, oneOf, type Parsed, parseOptions } from '../../data/options';
 import type { Tokenizer } from '../../data/tokenizers/tokenizer';
+import * as v from '../../data/valibot';
 import type { TokenNetwork } from '../../models/language';
 import type { Path } from './alignment';
 

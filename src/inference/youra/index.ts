@@ -8,9 +8,10 @@
  * The paper and its code score differently, and both are here. Sentences are found among the tokens by their offsets,
  * and one too long for the budget is cut. Unless asked to, the cap on sentences does not touch a context that fits.
  */
-import * as v from 'valibot';
+
 import { between, callback, integer, oneOf, type Parsed, positive } from '../../data/options';
 import type { Tokenizer } from '../../data/tokenizers/tokenizer';
+import * as v from '../../data/valibot';
 import type { TokenNetwork } from '../../models/language';
 import { breathe } from '../../training/trainer';
 import {

@@ -1,5 +1,5 @@
 /** YOURA's reaction vector (Eq. 1 to 5): how the attention that each token gets changes when the query is appended. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../kernels/tf';
 import type { Hooks } from '../../layers/pass';
 import type { TokenNetwork } from '../../models/language';
 import { readAndDispose } from '../../ops/read';

@@ -1,5 +1,5 @@
-import * as tf from '@tensorflow/tfjs';
 import { AdamW } from '../definitions/adamw';
+import * as tf from '../tf';
 import { composite } from './register';
 
 composite(AdamW, ({ value, gradient, mean, square, scale }, { beta1, beta2, epsilon, stepSize, kept }) => {

@@ -1,6 +1,6 @@
-import * as tf from '@tensorflow/tfjs';
 import { PeakedAttention } from '../definitions/anchor';
 import { IndexedAttention, type IndexedAttrs, type IndexedInputs } from '../definitions/indexed-attention';
+import * as tf from '../tf';
 import { composite } from './register';
 
 /** Scores multiplied by this have a log-sum-exp within ln(keys) of their maximum. A power of two rounds nothing. */

@@ -1,5 +1,5 @@
 /** Exact attention over all keys. A group is one example's key head, and its rows are the heads that share it. */
-import * as tf from '@tensorflow/tfjs';
+
 import {
   type AttentionAttrs,
   AttentionColumns,
@@ -7,6 +7,7 @@ import {
   FusedAttentionGrad,
   type ScoreInputs,
 } from '../definitions/attention';
+import * as tf from '../tf';
 import { dropoutFactors } from './dropout';
 import { product } from './product';
 import { composite, overTiles, tileRows } from './register';

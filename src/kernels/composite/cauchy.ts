@@ -1,5 +1,5 @@
 /** Attention over gathered keys in stock ops, a tile of queries at a time. Mean tokens are stored after the keys. */
-import * as tf from '@tensorflow/tfjs';
+
 import {
   CauchyAttention,
   CauchyAttentionGrad,
@@ -11,6 +11,7 @@ import {
 } from '../definitions/cauchy';
 import { GatherRows, ScatterRows } from '../definitions/rows';
 import { FlatIndices } from '../definitions/selection';
+import * as tf from '../tf';
 import { dropoutFactors } from './dropout';
 import { composite, overTiles, tileRows } from './register';
 

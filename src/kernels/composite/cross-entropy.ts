@@ -1,6 +1,6 @@
-import * as tf from '@tensorflow/tfjs';
 import { LinearCrossEntropy } from '../definitions/cross-entropy';
 import { Linear } from '../definitions/linear';
+import * as tf from '../tf';
 import { product } from './product';
 import { composite, overTiles, tileRows } from './register';
 

@@ -4,9 +4,10 @@
  * random value is the fractional part of (a·a' + b·b' + c + c') / 2048, which float32 holds exactly. Rates are
  * therefore rounded to a multiple of 1/2048, and the scale follows the rounded rate.
  */
-import * as tf from '@tensorflow/tfjs';
+
 import { mix32, randomBits } from '../../data/random';
 import { Dropout, type DropoutAttrs } from '../definitions/dropout';
+import * as tf from '../tf';
 import { product } from './product';
 import { composite } from './register';
 

@@ -1,5 +1,5 @@
-import * as tf from '@tensorflow/tfjs';
 import { GroupScores, hidden, RunsAbove } from '../definitions/group-scores';
+import * as tf from '../tf';
 import { product } from './product';
 import { composite, overTiles, tiling } from './register';
 

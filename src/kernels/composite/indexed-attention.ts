@@ -1,5 +1,5 @@
 /** Attention over listed keys: each group of queries gathers its own `mostKeys` keys, and multiplies only by those. */
-import * as tf from '@tensorflow/tfjs';
+
 import {
   IndexedAttention,
   IndexedAttentionGrad,
@@ -7,6 +7,7 @@ import {
   type IndexedInputs,
 } from '../definitions/indexed-attention';
 import { GatherRows, ScatterRows } from '../definitions/rows';
+import * as tf from '../tf';
 import { columnKeys, factorsOfKeys, rowKeys } from './dropout';
 import { product } from './product';
 import { composite, overTiles, tiling } from './register';

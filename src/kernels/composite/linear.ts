@@ -1,5 +1,5 @@
-import * as tf from '@tensorflow/tfjs';
 import { Activation, ActivationGrad, type ActivationName, Linear } from '../definitions/linear';
+import * as tf from '../tf';
 import { product } from './product';
 import { composite } from './register';
 

@@ -1,4 +1,3 @@
-import * as tf from '@tensorflow/tfjs';
 import {
   gainCeiling,
   type HistogramAttrs,
@@ -9,6 +8,7 @@ import {
   LisaQuantizeGrad,
 } from '../definitions/lisa';
 import { GatherRows, ScatterRows } from '../definitions/rows';
+import * as tf from '../tf';
 import { product } from './product';
 import { composite, overTiles, tileRows } from './register';
 

@@ -1,5 +1,5 @@
-import * as tf from '@tensorflow/tfjs';
 import { Norm, type NormAttrs, NormGrad } from '../definitions/norm';
+import * as tf from '../tf';
 import { composite } from './register';
 
 const rowMean = (x: tf.Tensor) => tf.mean(x, 1, true);

@@ -1,4 +1,4 @@
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../tf';
 
 /**
  * `tf.matMul` on matrices or equal batches of them. The wasm backend is ten times faster on one untransposed pair

@@ -1,5 +1,5 @@
-import * as tf from '@tensorflow/tfjs';
 import { givenInputs, type Inputs, type Kernel, type Outputs } from '../kernel';
+import * as tf from '../tf';
 
 const backends = ['cpu', 'wasm', 'webgl', 'webgpu', 'tensorflow'];
 

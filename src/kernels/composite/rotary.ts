@@ -1,5 +1,5 @@
-import * as tf from '@tensorflow/tfjs';
 import { Rotary } from '../definitions/rotary';
+import * as tf from '../tf';
 import { composite } from './register';
 
 composite(Rotary, ({ x, cos, sin }, { inverse }) => {

@@ -1,4 +1,3 @@
-import * as tf from '@tensorflow/tfjs';
 import {
   GatherDot,
   GatherDotGrad,
@@ -9,6 +8,7 @@ import {
   WriteRows,
   WriteSlots,
 } from '../definitions/rows';
+import * as tf from '../tf';
 import { composite, overTiles, tileRows } from './register';
 
 /**

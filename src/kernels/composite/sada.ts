@@ -1,5 +1,5 @@
-import * as tf from '@tensorflow/tfjs';
 import { GatedScan, GatedScanGrad, LowRankUpdate, LowRankUpdateGrad } from '../definitions/sada';
+import * as tf from '../tf';
 import { product } from './product';
 import { composite } from './register';
 

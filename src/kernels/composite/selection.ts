@@ -1,5 +1,5 @@
-import * as tf from '@tensorflow/tfjs';
 import { FlatIndices, LowerBound, SortIndices, TakeIndices } from '../definitions/selection';
+import * as tf from '../tf';
 import { composite } from './register';
 
 const int = (value: number) => tf.scalar(value, 'int32');

@@ -1,6 +1,7 @@
 /** Attention in stock ops, forward and backward, for any way of cutting the queries into tiles and giving them keys. */
-import * as tf from '@tensorflow/tfjs';
+
 import type { AttentionAttrs, AttentionInputs, ScoreInputs } from '../definitions/attention';
+import * as tf from '../tf';
 import { product } from './product';
 
 /** Stands in for the largest score of a query that sees nothing, so that subtracting it gives no NaN. */

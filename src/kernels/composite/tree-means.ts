@@ -1,6 +1,7 @@
 /** Node means in stock ops. With one-hot paths as features, each sum over tokens is a linear attention. */
-import * as tf from '@tensorflow/tfjs';
+
 import { type MeansAttrs, type MeansInputs, TreeMeans, TreeMeansGrad, treeShape } from '../definitions/tree';
+import * as tf from '../tf';
 import { product } from './product';
 import { composite, tileRows } from './register';
 import { indicator } from './tree';

@@ -1,5 +1,5 @@
 /** Routing through decision trees, and its gradients, in stock ops. */
-import * as tf from '@tensorflow/tfjs';
+
 import {
   TreeCredit,
   TreeCreditGrad,
@@ -9,6 +9,7 @@ import {
   TreeSplitGrad,
   treeShape,
 } from '../definitions/tree';
+import * as tf from '../tf';
 import { allKeys } from './attention';
 import { product } from './product';
 import { composite, overTiles, tileRows } from './register';

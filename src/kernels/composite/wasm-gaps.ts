@@ -1,6 +1,7 @@
 /** The wasm backend lacks the kernel behind the gradient of `tf.gather`, and so cannot train `tf.layers.embedding`. */
-import * as tf from '@tensorflow/tfjs';
+
 import { ScatterRows } from '../definitions/rows';
+import * as tf from '../tf';
 
 if (!tf.getKernel(tf.UnsortedSegmentSum, 'wasm')) {
   tf.registerKernel({

@@ -3,9 +3,10 @@
  * 2012) holds them all in length · log(length): each level parts the keys, stably, by one bit of their places in the
  * full list, and a range of positions stays a range on the next level. Float32 holds all its counts exactly.
  */
-import * as tf from '@tensorflow/tfjs';
+
 import { FlatIndices, SortIndices, TakeIndices } from '../definitions/selection';
 import { seesWholeList, ZOrderCodes, ZOrderWindows } from '../definitions/z-order';
+import * as tf from '../tf';
 import { composite } from './register';
 import { takeAlongRows } from './selection';
 

@@ -1,5 +1,5 @@
-import type * as tf from '@tensorflow/tfjs';
 import { defineKernel } from '../kernel';
+import type * as tf from '../tf';
 
 /**
  * One AdamW update (Loshchilov and Hutter, 2019): [value, mean, square] after it. With g = scale · gradient,

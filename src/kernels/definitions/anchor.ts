@@ -1,5 +1,5 @@
-import type * as tf from '@tensorflow/tfjs';
 import { defineKernel } from '../kernel';
+import type * as tf from '../tf';
 import type { IndexedAttrs, IndexedInputs } from './indexed-attention';
 
 /** `IndexedAttention` without a gradient, and with each query's largest score: [out, lse, peaks]. */

@@ -1,6 +1,7 @@
 /** ZETA's attention over gathered keys of low dimension, and the running mean behind its mean token. */
-import type * as tf from '@tensorflow/tfjs';
+
 import { defineKernel, type Kernel } from '../kernel';
+import type * as tf from '../tf';
 import type { DropoutAttrs } from './dropout';
 import type { ChunkAttrs } from './z-order';
 

@@ -1,5 +1,5 @@
-import * as tf from '@tensorflow/tfjs';
 import { defineKernel } from '../kernel';
+import * as tf from '../tf';
 
 export type CrossEntropyInputs = {
   /** [rows, dim] */

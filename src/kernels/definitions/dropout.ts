@@ -1,5 +1,5 @@
-import * as tf from '@tensorflow/tfjs';
 import { defineKernel, type Kernel } from '../kernel';
+import * as tf from '../tf';
 
 export interface DropoutAttrs {
   rate: number;

@@ -1,5 +1,5 @@
-import type * as tf from '@tensorflow/tfjs';
 import { defineShortcut } from '../kernel';
+import type * as tf from '../tf';
 import type { AttentionAttrs } from './attention';
 import type { ActivationName } from './linear';
 import type { NormAttrs } from './norm';

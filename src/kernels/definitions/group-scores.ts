@@ -1,5 +1,5 @@
-import type * as tf from '@tensorflow/tfjs';
 import { defineKernel } from '../kernel';
+import type * as tf from '../tf';
 
 /** A score that loses to every real one. It is finite because GPUs need not have infinities. */
 export const hidden = -1e30;

@@ -1,6 +1,6 @@
-import * as tf from '@tensorflow/tfjs';
 import { product } from '../composite/product';
 import { defineKernel, type NoAttrs } from '../kernel';
+import * as tf from '../tf';
 
 /** x [rows, in] · weight [out, in]ᵀ + bias [out]. One output's weights lie together, which is what decoding wants. */
 export const Linear = defineKernel<{ x: tf.Tensor; weight: tf.Tensor; bias?: tf.Tensor }, NoAttrs>('Linear', {

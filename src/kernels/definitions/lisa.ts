@@ -1,6 +1,7 @@
 /** LISA's two kernels. Below, width = books · codewords. */
-import type * as tf from '@tensorflow/tfjs';
+
 import { defineKernel } from '../kernel';
+import type * as tf from '../tf';
 
 export type QuantizeInputs = {
   /** [rows, dim] */

@@ -1,5 +1,5 @@
-import type * as tf from '@tensorflow/tfjs';
 import { defineKernel } from '../kernel';
+import type * as tf from '../tf';
 
 export interface NormAttrs {
   epsilon: number;

@@ -1,5 +1,5 @@
-import type * as tf from '@tensorflow/tfjs';
 import { defineKernel, type Kernel } from '../kernel';
+import type * as tf from '../tf';
 
 /**
  * Turns each pair (x[i], x[i + dim/2]) of x [batch, heads, length, dim] by an angle, whose cosine and sine are

@@ -1,6 +1,7 @@
 /** Kernels that move rows about by int32 index. An index of -1 stands for a row of zeros. */
-import type * as tf from '@tensorflow/tfjs';
+
 import { defineKernel, type Kernel, type NoAttrs } from '../kernel';
+import type * as tf from '../tf';
 
 /** Rows ids [rows] of table [size, dim]. */
 export const GatherRows: Kernel<{ table: tf.Tensor; ids: tf.Tensor }, { size: number }, tf.Tensor> = defineKernel(

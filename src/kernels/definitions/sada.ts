@@ -1,6 +1,7 @@
 /** SADA's two kernels. src/layers/sada/adapters.ts describes the method. */
-import * as tf from '@tensorflow/tfjs';
+
 import { defineKernel } from '../kernel';
+import * as tf from '../tf';
 
 export type GatedScanInputs = {
   /** [batch, steps, width] */

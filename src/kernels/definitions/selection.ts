@@ -1,6 +1,7 @@
 /** Sorting, searching and picking along the rows of a matrix. The results are int32 and have no gradient. */
-import type * as tf from '@tensorflow/tfjs';
+
 import { defineKernel, type NoAttrs } from '../kernel';
+import type * as tf from '../tf';
 
 /** [rows, count]: the indices of each row's smallest (or largest) values, in order. Ties go to the lower index. */
 export const SortIndices = defineKernel<{ x: tf.Tensor }, { count: number; descending: boolean }>('SortIndices');

@@ -4,8 +4,9 @@
  * one split for each child, and sends x to the first with the largest f. Splits and nodes are numbered level by
  * level, from left to right. Leaves count from 0, and padding has the leaf -1.
  */
-import * as tf from '@tensorflow/tfjs';
+
 import { defineKernel } from '../kernel';
+import * as tf from '../tf';
 import type { AttentionAttrs, AttentionInputs } from './attention';
 
 export interface TreeAttrs {

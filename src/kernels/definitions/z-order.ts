@@ -1,6 +1,7 @@
 /** ZETA's search along a Z-order curve. The results are int32 and have no gradient. */
-import type * as tf from '@tensorflow/tfjs';
+
 import { defineKernel } from '../kernel';
+import type * as tf from '../tf';
 
 /**
  * [rows]: the first `dims` channels of x [rows, width], each quantised to ⌊2^bits · (tanh x + 1) / 2⌋, with their bits

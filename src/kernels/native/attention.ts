@@ -1,5 +1,5 @@
 /** One addon function serves both attention kernels: it reads runs of keys if there are any. */
-import type * as tf from '@tensorflow/tfjs';
+
 import {
   AttentionColumns,
   type AttentionInputs,
@@ -8,6 +8,7 @@ import {
   type ScoreInputs,
 } from '../definitions/attention';
 import { IndexedAttention, IndexedAttentionGrad, type IndexedInputs } from '../definitions/indexed-attention';
+import type * as tf from '../tf';
 import type { NativeBackend } from './backend';
 import { native, type Output } from './register';
 

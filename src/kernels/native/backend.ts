@@ -4,7 +4,7 @@
  * A pooled array belongs to one tensor and never gets out: `dataSync()` receives a copy, and so does a new tensor that
  * a stock kernel builds on part of it. That is what makes it safe to recycle, or to write in place.
  */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../tf';
 import { type Addon, type AddonArguments, loadAddon } from './addon';
 import { BufferPool } from './buffer-pool';
 

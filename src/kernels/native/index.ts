@@ -1,6 +1,7 @@
 /** Registers the `native` backend and its kernels. The addon itself is loaded when the backend is first used. */
-import * as tf from '@tensorflow/tfjs';
+
 import { kernelNames } from '../kernel';
+import * as tf from '../tf';
 import { NativeBackend } from './backend';
 import { nativeForms } from './register';
 import './anchor';

@@ -1,5 +1,5 @@
-import * as tf from '@tensorflow/tfjs';
 import { givenInputs, type Inputs, type Kernel, type Outputs } from '../kernel';
+import * as tf from '../tf';
 import type { NativeBackend } from './backend';
 
 /** Makes one of a kernel's outputs. Its contents are arbitrary, so the kernel must write all of it. */

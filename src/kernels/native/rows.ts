@@ -1,4 +1,3 @@
-import type * as tf from '@tensorflow/tfjs';
 import {
   GatherDot,
   GatherDotGrad,
@@ -9,6 +8,7 @@ import {
   WriteRows,
   WriteSlots,
 } from '../definitions/rows';
+import type * as tf from '../tf';
 import { native } from './register';
 import { rewritten } from './views';
 

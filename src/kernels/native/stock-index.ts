@@ -2,7 +2,7 @@
  * Stock kernels that selectors use on indices and masks. These stay in JavaScript, as plain loops: the stock forms are
  * slow only because they work out each element's coordinates whenever they broadcast or transpose.
  */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../tf';
 import type { NativeBackend } from './backend';
 import { arePlain, override } from './register';
 import { broadcastView, copyView, viewOf } from './views';

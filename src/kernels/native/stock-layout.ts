@@ -1,5 +1,5 @@
 /** Fast forms of the stock kernels that only rearrange values. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../tf';
 import { areFloats, arePlain, override } from './register';
 import { copyView, viewOf } from './views';
 

@@ -1,5 +1,5 @@
 /** Fast forms of the stock arithmetic kernels that show in a profile. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../tf';
 import type { NativeBackend } from './backend';
 import { areFloats, type Output, override } from './register';
 import { broadcastView, walk } from './views';

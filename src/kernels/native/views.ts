@@ -1,5 +1,5 @@
 /** Tensors seen through strides, as the addon's element-wise functions take them. */
-import type * as tf from '@tensorflow/tfjs';
+import type * as tf from '../tf';
 import type { NativeBackend } from './backend';
 import type { Output } from './register';
 

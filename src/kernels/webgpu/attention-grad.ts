@@ -4,9 +4,10 @@
  * Over all keys, one pass by tiles of queries gives dQ and one by tiles of keys the rest, so every sum has one owner.
  * With runs, nothing says which queries see a key, so the pass by queries scatters the rest as well.
  */
-import type * as tf from '@tensorflow/tfjs';
+
 import { FusedAttentionGrad } from '../definitions/attention';
 import { IndexedAttentionGrad } from '../definitions/indexed-attention';
+import type * as tf from '../tf';
 import { type PlanAttrs, type PlanInputs, planAttention } from './attention-plan';
 import {
   byQueriesCode,

@@ -7,9 +7,10 @@
  *
  * Floats are stored by their bits. Optional inputs get their defaults here, so the large shaders have no variants.
  */
-import type * as tf from '@tensorflow/tfjs';
+
 import type { AttentionAttrs, ScoreInputs } from '../definitions/attention';
 import type { IndexedAttrs, IndexedInputs } from '../definitions/indexed-attention';
+import type * as tf from '../tf';
 import type { Gpu } from './gpu';
 import { asBits } from './program';
 import { dropoutInts, scan } from './snippets';

@@ -1,5 +1,5 @@
 /** What the attention shaders share: choosing a tile of 32 queries and one of 32 keys, and scoring their pairs. */
-import type * as tf from '@tensorflow/tfjs';
+import type * as tf from '../tf';
 import { planCode } from './attention-plan';
 import { dropoutCode } from './snippets';
 import { tileCode, tileLoader, tileSize } from './tiles';

@@ -2,9 +2,10 @@
  * Exact attention in tiles, with a running softmax (Dao et al., 2022), over all keys or over listed runs of them.
  * Scores live only in registers and workgroup memory, and a pair of tiles in which nothing is visible is skipped.
  */
-import type * as tf from '@tensorflow/tfjs';
+
 import { AttentionColumns, FusedAttention } from '../definitions/attention';
 import { IndexedAttention } from '../definitions/indexed-attention';
+import type * as tf from '../tf';
 import { type PlanAttrs, type PlanInputs, planAttention } from './attention-plan';
 import {
   byQueriesCode,

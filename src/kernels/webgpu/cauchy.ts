@@ -3,7 +3,7 @@
  * values are read and added to whole. There are more inputs than a shader may bind, so the narrow ones are packed into
  * `points`: γ², the lengths, the queries, the keys and the mean keys.
  */
-import * as tf from '@tensorflow/tfjs';
+
 import {
   CauchyAttention,
   CauchyAttentionGrad,
@@ -13,6 +13,7 @@ import {
   inverseEpsilon,
   type Score,
 } from '../definitions/cauchy';
+import * as tf from '../tf';
 import { webgpu } from './register';
 import { dropoutCode, dropoutInts, reduction } from './snippets';
 

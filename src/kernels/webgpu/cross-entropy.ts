@@ -1,8 +1,9 @@
 /** A slab of rows at a time: its logits, then a workgroup for each row turns them into their gradient in place. */
-import * as tf from '@tensorflow/tfjs';
+
 import { overTiles, tileRows } from '../composite/register';
 import { LinearCrossEntropy } from '../definitions/cross-entropy';
 import { Linear } from '../definitions/linear';
+import * as tf from '../tf';
 import { sumRows } from './reduce';
 import { webgpu } from './register';
 import { reduction } from './snippets';

@@ -1,7 +1,8 @@
 /** The one place that touches the insides of tfjs's WebGPU backend. Our dispatches join its command stream. */
-import * as tf from '@tensorflow/tfjs';
+
 import type { WebGPUBackend } from '@tensorflow/tfjs-backend-webgpu';
 import { messageOf } from '../../data/options';
+import * as tf from '../tf';
 import { assemble, type Binding, lanesOf, type Program, uniformsOf } from './program';
 
 /** The backend with the private members that we use, as they are in tfjs 4.22. */

@@ -2,7 +2,7 @@
  * The running histograms are a parallel scan: each chunk of slots is summed, the chunks' sums are scanned, and each
  * chunk then counts on from its own start. The backward pass is the same scan in reverse.
  */
-import * as tf from '@tensorflow/tfjs';
+
 import { overTiles } from '../composite/register';
 import { Linear } from '../definitions/linear';
 import {
@@ -13,6 +13,7 @@ import {
   LisaAttentionGrad,
 } from '../definitions/lisa';
 import { ScatterRows } from '../definitions/rows';
+import * as tf from '../tf';
 import type { Gpu } from './gpu';
 import { overBooks } from './lisa-quantize';
 import { webgpu } from './register';

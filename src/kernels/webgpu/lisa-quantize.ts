@@ -1,7 +1,8 @@
 /** The books take turns, since each needs the residual that the last one left. Within a turn all rows run at once. */
-import * as tf from '@tensorflow/tfjs';
+
 import { Linear } from '../definitions/linear';
 import { LisaQuantize, LisaQuantizeGrad } from '../definitions/lisa';
+import * as tf from '../tf';
 import type { Gpu } from './gpu';
 import { webgpu } from './register';
 import { reduction, sizeClass } from './snippets';

@@ -1,5 +1,5 @@
 /** Starts tfjs's WebGPU backend on a device of our own asking, in a browser or in Node. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../tf';
 import { Gpu } from './gpu';
 import { replaceStockKernels } from './stock';
 

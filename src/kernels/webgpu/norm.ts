@@ -1,6 +1,7 @@
 /** A team of lanes takes each row, and narrow rows share a workgroup. */
-import type * as tf from '@tensorflow/tfjs';
+
 import { Norm, type NormAttrs, NormGrad } from '../definitions/norm';
+import type * as tf from '../tf';
 import { sumRows } from './reduce';
 import { webgpu } from './register';
 import { reduction, sizeClass } from './snippets';

@@ -1,5 +1,5 @@
 /** The description of one dispatch, and the WGSL that is put around its code. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../tf';
 
 /** A float tensor that the shader sees as `array<u32>`. */
 interface Bits {

@@ -1,5 +1,5 @@
 /** Sums down the rows of a matrix, in a fixed order. */
-import type * as tf from '@tensorflow/tfjs';
+import type * as tf from '../tf';
 import type { Gpu } from './gpu';
 
 const rowsPerThread = 32;

@@ -33,8 +33,9 @@
  * - WGSL reserves many plain words, among them `active`, `common`, `filter`, `final`, `from`, `match`, `meta`, `mod`,
  *   `move`, `new`, `of`, `partition`, `pass`, `ref`, `self`, `set`, `shared`, `target`, `type`, `use` and `where`.
  */
-import * as tf from '@tensorflow/tfjs';
+
 import { givenInputs, type Inputs, type Kernel, type Outputs } from '../kernel';
+import * as tf from '../tf';
 import { Gpu } from './gpu';
 
 /** The kernels that have a WGSL form. */

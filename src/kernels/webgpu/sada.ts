@@ -1,5 +1,5 @@
-import * as tf from '@tensorflow/tfjs';
 import { GatedScan, GatedScanGrad, LowRankUpdate, LowRankUpdateGrad } from '../definitions/sada';
+import * as tf from '../tf';
 import type { Gpu } from './gpu';
 import { sumRows } from './reduce';
 import { webgpu } from './register';

@@ -1,5 +1,5 @@
-import type * as tf from '@tensorflow/tfjs';
 import { FlatIndices, LowerBound, SortIndices, TakeIndices } from '../definitions/selection';
+import type * as tf from '../tf';
 import { asBits } from './program';
 import { webgpu } from './register';
 

@@ -1,6 +1,7 @@
 /** Stock kernels whose WebGPU form in tfjs 4.22 does not hold up in training. */
-import * as tf from '@tensorflow/tfjs';
+
 import type { Inputs } from '../kernel';
+import * as tf from '../tf';
 import type { Gpu } from './gpu';
 import { asBits } from './program';
 import { webgpu } from './register';

@@ -2,8 +2,9 @@
  * Node means by a scan in chunks. Each chunk of tokens sums into a table of nodes, and the tables are scanned. A token
  * then reads the table from before its chunk, and adds the tokens of its own chunk that it sees.
  */
-import * as tf from '@tensorflow/tfjs';
+
 import { type MeansAttrs, type MeansInputs, TreeMeans, TreeMeansGrad, treeShape } from '../definitions/tree';
+import * as tf from '../tf';
 import type { Gpu } from './gpu';
 import { sumRows } from './reduce';
 import { webgpu } from './register';

@@ -1,6 +1,7 @@
 /** Routing through decision trees, and its gradients. */
-import type * as tf from '@tensorflow/tfjs';
+
 import { TreeCredit, TreeCreditGrad, TreeMembership, TreeRoute, TreeSplitGrad, treeShape } from '../definitions/tree';
+import type * as tf from '../tf';
 import { planAttention } from './attention-plan';
 import { byQueriesCode, keyRow, keyTiles, overQueriesCode, pairsCode, queryRow, queryTiles } from './attention-tiles';
 import { webgpu } from './register';

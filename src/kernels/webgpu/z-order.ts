@@ -2,8 +2,9 @@
  * The search runs on a wavelet matrix, which `composite/z-order.ts` explains. Here a level is one bit for each key,
  * with a count of the set bits before each word.
  */
-import type * as tf from '@tensorflow/tfjs';
+
 import { seesWholeList, ZOrderCodes, ZOrderWindows } from '../definitions/z-order';
+import type * as tf from '../tf';
 import type { Gpu } from './gpu';
 import { webgpu } from './register';
 import { scan } from './snippets';

@@ -1,6 +1,7 @@
 /** A scan in blocks: sum each block, scan those sums in the same way, then walk each block from the sum before it. */
-import type * as tf from '@tensorflow/tfjs';
+
 import { RunningMean } from '../definitions/cauchy';
+import type * as tf from '../tf';
 import type { Gpu } from './gpu';
 import { webgpu } from './register';
 

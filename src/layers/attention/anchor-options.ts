@@ -1,5 +1,5 @@
-import * as v from 'valibot';
 import { between, flag, integer, oneOf, type Parsed } from '../../data/options';
+import * as v from '../../data/valibot';
 import { type SparseOptions, sparseEntries, withPreset } from './sparse/options';
 
 export interface AnchorOptions extends SparseOptions {

@@ -12,7 +12,7 @@
  * - The two passes cover separate keys. As printed, both cover the block before the group.
  * - A bidirectional layer's window and search reach both ways.
  */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../kernels/tf';
 import { attendWithPeaks } from '../../ops/anchor';
 import { groupScores, runsAbove } from '../../ops/group-scores';
 import { type AnchorSettings, anchorEntries, anchorSettings } from './anchor-options';

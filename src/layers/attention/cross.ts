@@ -1,4 +1,4 @@
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../kernels/tf';
 import { Layout } from '../layout';
 import type { Parameters } from '../parameters';
 import type { Keys, Pass, SourceStates } from '../pass';

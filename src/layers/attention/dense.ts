@@ -2,9 +2,10 @@
  * Exact softmax attention (Vaswani et al., "Attention Is All You Need", 2017).
  * Time grows with length squared, and memory with length.
  */
-import * as tf from '@tensorflow/tfjs';
-import * as v from 'valibot';
+
 import { integer } from '../../data/options';
+import * as v from '../../data/valibot';
+import * as tf from '../../kernels/tf';
 import { attend, attentionColumns } from '../../ops/attention';
 import type { Parameters } from '../parameters';
 import { type Mechanism, MultiHead } from './multi-head';

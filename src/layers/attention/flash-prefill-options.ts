@@ -1,5 +1,5 @@
-import * as v from 'valibot';
 import { between, integer, oneOf, type Parsed } from '../../data/options';
+import * as v from '../../data/valibot';
 import { type SparseOptions, sparseEntries, withPreset } from './sparse/options';
 
 const scorings = ['pooled-keys', 'pooled-both', 'query-softmax'] as const;

@@ -12,7 +12,7 @@
  * - The paper leaves the causal mask open. As in the authors' code, only a block's last query scores that block.
  * - A bidirectional layer scores all blocks, and its window reaches both ways.
  */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../kernels/tf';
 import { attend } from '../../ops/attention';
 import { groupScores } from '../../ops/group-scores';
 import { takeAlong } from '../../ops/selection';

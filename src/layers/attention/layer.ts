@@ -1,8 +1,9 @@
 /** Attention types as `tf.layers.Layer`s, for use in any tfjs model. */
-import * as tf from '@tensorflow/tfjs';
-import * as v from 'valibot';
+
 import { flag, integer, modality, parseOptions, rate } from '../../data/options';
 import { deriveSeed, Random } from '../../data/random';
+import * as v from '../../data/valibot';
+import * as tf from '../../kernels/tf';
 import { Shapes } from '../../ops/check';
 import { Layout } from '../layout';
 import { Parameters } from '../parameters';

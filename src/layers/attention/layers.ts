@@ -1,5 +1,5 @@
 /** One layer class for each attention type, registered so that `tf.loadLayersModel` can rebuild it. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../kernels/tf';
 import { AttentionLayer, type AttentionLayerOptions } from './layer';
 import { type AttentionConfig, type AttentionName, resolveAttention } from './registry';
 

@@ -1,4 +1,4 @@
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../kernels/tf';
 import { rotate } from '../../ops/rotary';
 import type { Parameters } from '../parameters';
 import { Linear } from '../parts';

@@ -1,5 +1,5 @@
 /** Nyströmformer's skip connection. It is a product with a banded matrix, which is fast on every backend. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../kernels/tf';
 import { gatherRows } from '../../ops/rows';
 
 /** Outputs in each product. A block of them reads this many tokens and half a filter more on either side. */

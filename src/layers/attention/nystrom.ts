@@ -7,10 +7,11 @@
  * Departures from the official code: segments hold real tokens only, the pseudoinverse starts from each matrix's own
  * norm, as in the paper, a sequence of at most m tokens gets dense attention, and the convolution starts at zero.
  */
-import * as tf from '@tensorflow/tfjs';
-import * as v from 'valibot';
+
 import { integer, oneOf } from '../../data/options';
+import * as v from '../../data/valibot';
 import { withoutGradient } from '../../kernels/autodiff';
+import * as tf from '../../kernels/tf';
 import { attend } from '../../ops/attention';
 import { sumAlong, takeAlong, topK } from '../../ops/selection';
 import { MultiHead } from './multi-head';

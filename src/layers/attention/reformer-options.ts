@@ -1,5 +1,5 @@
-import * as v from 'valibot';
 import { flag, integer, oneOf, type Parsed, positive } from '../../data/options';
+import * as v from '../../data/valibot';
 import { lshLayouts } from '../../ops/lsh';
 import { mostDirectBuckets } from '../../ops/lsh-hash';
 

@@ -13,8 +13,9 @@
  * - A token's own key is hidden, not penalised by 10⁵. It takes its own value if no round finds it another.
  * - A bidirectional query also sees the chunk after its own.
  */
-import * as tf from '@tensorflow/tfjs';
+
 import { withoutGradient } from '../../kernels/autodiff';
+import * as tf from '../../kernels/tf';
 import { normalise } from '../../ops/feed-forward';
 import { attendGathered, attendOthers, attendSorted, type Queries, type SharedKeys } from '../../ops/lsh';
 import { type Directions, drawHashes, hash } from '../../ops/lsh-hash';

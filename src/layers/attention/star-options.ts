@@ -1,5 +1,5 @@
-import * as v from 'valibot';
 import { flag, integer, oneOf, type Parsed } from '../../data/options';
+import * as v from '../../data/valibot';
 
 export interface StarOptions {
   type: 'star';

@@ -9,8 +9,9 @@
  * The paper is causal. In our bidirectional form the context does not see the query, and the anchor sees only itself,
  * so that blocks can still be encoded apart.
  */
-import * as tf from '@tensorflow/tfjs';
+
 import type { Random } from '../../data/random';
+import * as tf from '../../kernels/tf';
 import { sparseAttention } from './sparse';
 import { type Aligned, isPositive, quotient } from './sparse/aligned';
 import { runsOf } from './sparse/blocks';

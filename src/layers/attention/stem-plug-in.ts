@@ -1,8 +1,9 @@
 /** Stem's metric and schedule on their own, for any other top-k selector over tokens or blocks (the paper's Table 3). */
-import * as tf from '@tensorflow/tfjs';
-import * as v from 'valibot';
+
 import { between, integer, parseOptions } from '../../data/options';
+import * as v from '../../data/valibot';
 import { withoutGradient } from '../../kernels/autodiff';
+import * as tf from '../../kernels/tf';
 import { Shapes } from '../../ops/check';
 import { resized } from './sparse/aligned';
 import { budgets, clippedTerm, outputAware } from './stem';

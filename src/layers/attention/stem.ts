@@ -10,7 +10,7 @@
  * - The score keeps 1/√d, which Eq. 7 drops, and later blocks are hidden before ranking, which Algorithm 1 omits.
  * - A bidirectional layer ranks all blocks, with no decay.
  */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../kernels/tf';
 import { gatherRows } from '../../ops/rows';
 import { sparseAttention } from './sparse';
 import { type Aligned, isPositive } from './sparse/aligned';

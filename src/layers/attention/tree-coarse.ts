@@ -1,7 +1,8 @@
 /** Treeformer's coarse attention (eq. 4). It has no pair weights, so attention dropout has nothing to act on. */
-import * as tf from '@tensorflow/tfjs';
+
 import { treeShape } from '../../kernels/definitions/tree';
 import { isRecording } from '../../kernels/kernel';
+import * as tf from '../../kernels/tf';
 import { mixNodeMeans, type Routes } from '../../ops/tree';
 import type { Parameters } from '../parameters';
 import type { Cache, LayerState, Pass } from '../pass';

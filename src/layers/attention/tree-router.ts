@@ -1,6 +1,6 @@
-import * as tf from '@tensorflow/tfjs';
 import { treeShape } from '../../kernels/definitions/tree';
 import { isRecording } from '../../kernels/kernel';
+import * as tf from '../../kernels/tf';
 import { imbalance, type Routed, type Routes, route, type Trees } from '../../ops/tree';
 import type { Parameters } from '../parameters';
 import type { Linear } from '../parts';

@@ -9,8 +9,9 @@
  * zeros that an empty node gives, the balance loss, and the gradient of the memberships (`TreeCredit`, `TreeMeans`).
  * For fine attention that gradient visits all pairs, so only frozen trees train in less than quadratic time.
  */
-import * as v from 'valibot';
+
 import { between, flag, integer, oneOf, type Parsed } from '../../data/options';
+import * as v from '../../data/valibot';
 import { attendInLeaves } from '../../ops/tree';
 import { denseMechanism } from './dense';
 import { type Mechanism, MultiHead } from './multi-head';

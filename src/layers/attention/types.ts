@@ -1,7 +1,8 @@
 /** What a paper provides to become an attention type. */
-import type * as tf from '@tensorflow/tfjs';
-import type * as v from 'valibot';
+
 import type { Parsed } from '../../data/options';
+import type * as v from '../../data/valibot';
+import type * as tf from '../../kernels/tf';
 import type { Parameters } from '../parameters';
 import type { Pass, TokenTable } from '../pass';
 

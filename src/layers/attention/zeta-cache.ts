@@ -1,5 +1,5 @@
 /** What ZETA remembers while decoding. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../kernels/tf';
 import { runningMean } from '../../ops/cauchy';
 import { type SortedKeys, sortKeys, zOrderCodes } from '../../ops/z-order';
 import { appended, share } from '../by-sequence';

@@ -12,9 +12,10 @@
  * - The mean token covers the whole history (section 3.4), not one block (appendix D).
  * - With rotary positions, a few turned channels join the distance but not the search.
  */
-import * as tf from '@tensorflow/tfjs';
+
 import { withoutGradient } from '../../kernels/autodiff';
 import { FlatIndices } from '../../kernels/definitions/selection';
+import * as tf from '../../kernels/tf';
 import { cauchyAttention, runningMean } from '../../ops/cauchy';
 import { activate, normalise } from '../../ops/feed-forward';
 import { rotate } from '../../ops/rotary';

@@ -8,7 +8,7 @@
  * The paper leaves open whose features a stream absorbs. Here they are the windowed, adapted model's own, without
  * gradient, since a stream has no others. A prompt that is absorbed once gives the frozen model's, as in the paper.
  */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../kernels/tf';
 import { attend } from '../../ops/attention';
 import { gatherRows } from '../../ops/rows';
 import { gatedScan, lowRankUpdate } from '../../ops/sada';

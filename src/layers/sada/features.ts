@@ -1,6 +1,7 @@
 /** Where in a block the memory's features are read, and where its updates go. */
-import * as tf from '@tensorflow/tfjs';
+
 import { withoutGradient } from '../../kernels/autodiff';
+import * as tf from '../../kernels/tf';
 import type { Hooks } from '../pass';
 import type { SADAConfig, Source, Target } from './options';
 

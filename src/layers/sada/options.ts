@@ -1,5 +1,5 @@
-import * as v from 'valibot';
 import { between, integer, oneOf, parseOptions, positive } from '../../data/options';
+import * as v from '../../data/valibot';
 
 const sources = ['attention-output', 'attention-input', 'key-value', 'block-output', 'embeddings'] as const;
 const targets = ['query', 'key', 'value', 'output', 'gate', 'up', 'down'] as const;

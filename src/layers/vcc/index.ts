@@ -10,7 +10,7 @@
  * averaged softmax rather than by equation 53, and training explores and gates. Unlike it, a short last segment counts
  * as the tokens it has, any number of tokens may be VIP, and a sequence with no choice to make is not gated.
  */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../kernels/tf';
 import { gatherRows } from '../../ops/rows';
 import { takeAlong } from '../../ops/selection';
 import type { Block } from '../block';

@@ -2,7 +2,7 @@
  * The shape of VCC's tree for one batch, worked out on the host. Which nodes a layer visits is decided on the device,
  * but how many it can visit follows from the lengths alone, so nothing has to be read back.
  */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../kernels/tf';
 import type { VCCConfig } from './options';
 
 /** The segments of one size, numbered through the batch. The last level's segments are single tokens. */

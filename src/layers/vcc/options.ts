@@ -1,5 +1,5 @@
-import * as v from 'valibot';
 import { between, describe, flag, integer, oneOf, parseOptions } from '../../data/options';
+import * as v from '../../data/valibot';
 
 export interface VCCOptions {
   type: 'vcc';

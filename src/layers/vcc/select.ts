@@ -1,7 +1,8 @@
 /** How VCC ranks the segments of one level (section 3.3). */
-import * as tf from '@tensorflow/tfjs';
+
 import { deriveSeed, Random } from '../../data/random';
 import { withoutGradient } from '../../kernels/autodiff';
+import * as tf from '../../kernels/tf';
 import { attend } from '../../ops/attention';
 import { rotate } from '../../ops/rotary';
 import { takeAlong, topK } from '../../ops/selection';

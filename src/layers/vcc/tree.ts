@@ -1,5 +1,5 @@
 /** VCC's data structure (section 3.4): the ordinary tokens as segment means and differences from them. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../kernels/tf';
 import { gatherRows, scatterRows } from '../../ops/rows';
 import { takeAlong } from '../../ops/selection';
 import type { Level, Link } from './levels';

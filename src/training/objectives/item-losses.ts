@@ -1,6 +1,7 @@
 /** The losses for predicting an item from a state. Each gives a sum over rows. */
-import * as tf from '@tensorflow/tfjs';
+
 import type { Random } from '../../data/random';
+import * as tf from '../../kernels/tf';
 import { linearCrossEntropy } from '../../ops/cross-entropy';
 import { gatherDot, gatherRows } from '../../ops/rows';
 import type { RowReader } from '../touched-rows';

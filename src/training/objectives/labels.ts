@@ -1,6 +1,7 @@
 /** How a classifier turns labelled sequences into a loss, and how it is scored. */
-import type * as tf from '@tensorflow/tfjs';
+
 import { Hash } from '../../data/hash';
+import type * as tf from '../../kernels/tf';
 import type { ClassifierNetwork } from '../../models/language';
 import type { Objective } from '../objective';
 import { takeShare } from '../ranks/share';

@@ -1,6 +1,7 @@
 /** How SASRec and BERT4Rec turn users' sequences into a loss. */
-import * as tf from '@tensorflow/tfjs';
+
 import type { Random } from '../../data/random';
+import * as tf from '../../kernels/tf';
 import type { SequentialRecommender } from '../../models/sequential-recommender';
 import { gatherRows } from '../../ops/rows';
 import type { BatchLoss } from '../objective';

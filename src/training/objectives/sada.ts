@@ -1,8 +1,9 @@
 /** SADA's two stages of distillation (section 3.3). The teacher is the base model with its full context. */
-import * as tf from '@tensorflow/tfjs';
+
 import { Hash } from '../../data/hash';
 import { withoutGradient } from '../../kernels/autodiff';
 import { overTiles, tileRows } from '../../kernels/composite/register';
+import * as tf from '../../kernels/tf';
 import type { Hooks } from '../../layers/pass';
 import type { Adapters } from '../../layers/sada/adapters';
 import { type ByLayer, chain, featureHooks, withLayers } from '../../layers/sada/features';

@@ -1,8 +1,9 @@
 /** How language models turn tokens into a loss, and how they are scored. */
-import * as tf from '@tensorflow/tfjs';
+
 import { Hash } from '../../data/hash';
 import { deriveSeed, Random } from '../../data/random';
 import type { TokenExample } from '../../data/tasks';
+import * as tf from '../../kernels/tf';
 import { DensityMeter } from '../../layers/attention/sparse/density';
 import { logitsOf, type Prediction, type TokenNetwork } from '../../models/language';
 import type { ForwardOptions } from '../../models/transformer';

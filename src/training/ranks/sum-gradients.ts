@@ -1,5 +1,5 @@
 /** Adding up a step's gradients over the ranks. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../kernels/tf';
 import { Gradients } from '../gradients';
 import { sumRowGradients } from '../touched-rows';
 import { bytesOf, gatherValues, world } from './world';

@@ -1,5 +1,5 @@
-import * as tf from '@tensorflow/tfjs';
 import type { QuantizeInputs } from '../../../kernels/definitions/lisa';
+import * as tf from '../../../kernels/tf';
 import { linear } from '../../../ops/feed-forward';
 import { detach } from '../../../ops/lisa';
 import type { Parameters } from '../../parameters';

@@ -1,4 +1,4 @@
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../../kernels/tf';
 import { gatherRows } from '../../../ops/rows';
 import { share } from '../../by-sequence';
 import type { LayerState } from '../../pass';

@@ -11,7 +11,7 @@
  * Where the paper and its code differ this follows the code: residual quantisation, scores divided by √dim, projections
  * for each book, and decay. Unlike the code, it skips padding, and decays by a recurrence that is finite at any length.
  */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../../kernels/tf';
 import { attendHistograms, type Codes, detach, encode, quantize } from '../../../ops/lisa';
 import { gatherRows } from '../../../ops/rows';
 import type { Layout } from '../../layout';

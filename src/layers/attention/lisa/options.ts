@@ -1,5 +1,5 @@
-import * as v from 'valibot';
 import { between, flag, integer, oneOf, type Parsed, positive } from '../../../data/options';
+import * as v from '../../../data/valibot';
 import type { Host } from '../types';
 
 export const lisaVariants = ['base', 'soft', 'mini'] as const;

@@ -1,6 +1,7 @@
 /** The boundary types (Algorithms 2, 3, 6 and 7): how a head's map is cut into regions, and how they are joined. */
-import * as tf from '@tensorflow/tfjs';
+
 import { withoutGradient } from '../../../kernels/autodiff';
+import * as tf from '../../../kernels/tf';
 import { gatherRows } from '../../../ops/rows';
 import { picked } from './members';
 import type { HeadGroup, Pattern } from './options';

@@ -1,6 +1,7 @@
 /** The estimate Â, the attention of a few last queries, and what the patterns read from it. */
-import * as tf from '@tensorflow/tfjs';
+
 import { product } from '../../../kernels/composite/product';
+import * as tf from '../../../kernels/tf';
 import { gatherRows } from '../../../ops/rows';
 import { sumAlong, topK } from '../../../ops/selection';
 import { quotient } from '../sparse/aligned';

@@ -2,7 +2,7 @@
  * The Grid head (Algorithms 1 and 5), and A-shape as a grid without lines. Three sweeps cover the union of the lines,
  * each pair once: the sinks, the window and the columns; the slashes; and the rows.
  */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../../kernels/tf';
 import { argsort, sumAlong, takeAlong } from '../../../ops/selection';
 import { quotient } from '../sparse/aligned';
 import { runsOf } from '../sparse/blocks';

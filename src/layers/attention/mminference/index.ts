@@ -14,7 +14,7 @@
  * - The paper leaves a stride's score open. It is the mass on the lines, less the share of all lines that they are.
  * - A bidirectional layer's windows and lines reach both ways.
  */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../../kernels/tf';
 import type { Pass } from '../../pass';
 import type { Mechanism } from '../multi-head';
 import { isPrefill, prefillOnly, requireOwnKeys, SparseMultiHead } from '../sparse';

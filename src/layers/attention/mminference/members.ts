@@ -1,5 +1,5 @@
 /** Which tokens make up a region of the attention map. Modalities are known on the host, so this is worked out there. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../../kernels/tf';
 import { takeAlong } from '../../../ops/selection';
 
 /** The modality of its queries and of its keys. Where one is left out, all tokens count. */

@@ -1,5 +1,5 @@
-import * as v from 'valibot';
 import { integer, oneOf, type Parsed } from '../../../data/options';
+import * as v from '../../../data/valibot';
 import { requireLookahead, type SparseOptions, sparseEntries, withPreset } from '../sparse/options';
 import type { Host } from '../types';
 

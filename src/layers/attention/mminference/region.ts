@@ -1,6 +1,7 @@
 /** One pattern over one region: its queries and keys are gathered, the pattern is estimated, and its sweeps are run. */
-import * as tf from '@tensorflow/tfjs';
+
 import { withoutGradient } from '../../../kernels/autodiff';
+import * as tf from '../../../kernels/tf';
 import type { Attended, AttendSettings } from '../../../ops/attention';
 import { mergeAttended } from '../../../ops/indexed-attention';
 import { takeAlong } from '../../../ops/selection';

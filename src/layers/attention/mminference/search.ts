@@ -1,5 +1,5 @@
 /** The offline search (Algorithm 4 and Table 3), for one layer on one sample. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../../kernels/tf';
 import { readAndDispose } from '../../../ops/read';
 import type { Host } from '../types';
 import { attendFolded, fold, presentIn, type Tokens } from './boundaries';

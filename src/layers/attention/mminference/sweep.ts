@@ -2,8 +2,9 @@
  * A pattern is a few sweeps over separate pairs. Each reorders queries or keys so that its pairs form dense tiles.
  * Heads are folded into the batch, and indices are whole numbers held as float32, with -1 for none.
  */
-import * as tf from '@tensorflow/tfjs';
+
 import { withoutGradient } from '../../../kernels/autodiff';
+import * as tf from '../../../kernels/tf';
 import type { Attended, AttendSettings } from '../../../ops/attention';
 import { attendIndexed } from '../../../ops/indexed-attention';
 import { sumAlong, takeAlong } from '../../../ops/selection';

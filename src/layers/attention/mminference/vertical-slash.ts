@@ -1,5 +1,5 @@
 /** The Vertical-Slash head (appendix C.3): the estimate's heaviest columns, and its heaviest diagonals as whole tiles. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../../kernels/tf';
 import { argsort, sumAlong, takeAlong, topK } from '../../../ops/selection';
 import { isPositive, quotient } from '../sparse/aligned';
 import { runsOf, runsOfBlocks } from '../sparse/blocks';

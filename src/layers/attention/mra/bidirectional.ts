@@ -1,6 +1,7 @@
 /** The paper's method. Each scale splits the tiles that the one before refined, and attends to the parts that it does not. */
-import * as tf from '@tensorflow/tfjs';
+
 import { withoutGradient } from '../../../kernels/autodiff';
+import * as tf from '../../../kernels/tf';
 import type { Attended } from '../../../ops/attention';
 import { mergeAttended } from '../../../ops/indexed-attention';
 import { takeAlong } from '../../../ops/selection';

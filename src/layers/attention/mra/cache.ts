@@ -1,5 +1,5 @@
 /** Decoding with causal MRA. A block's means are taken once, when it fills, so a step reads length / b of them. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../../kernels/tf';
 import { BySequence } from '../../by-sequence';
 import type { Heads, LayerState, Pass } from '../../pass';
 import { resized } from '../sparse/aligned';

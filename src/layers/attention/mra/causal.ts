@@ -3,8 +3,9 @@
  * blocks has a fixed budget, its first query ranks the earlier blocks, its own tile is always refined, and each query
  * scores the means of the remaining blocks for itself. That last part costs length² / b.
  */
-import * as tf from '@tensorflow/tfjs';
+
 import { withoutGradient } from '../../../kernels/autodiff';
+import * as tf from '../../../kernels/tf';
 import { attendIndexed, mergeAttended } from '../../../ops/indexed-attention';
 import { argsort, takeAlong } from '../../../ops/selection';
 import { type Aligned, isPositive, resized } from '../sparse/aligned';

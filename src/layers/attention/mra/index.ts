@@ -8,7 +8,7 @@
  * Departures: tiles are normalised and ranked as in the official code, not as in Algorithms 1 and 2. Padding is kept
  * out of everything, and ties go to the lowest index. The causal form is ours.
  */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../../kernels/tf';
 import { isPrefill, SparseMultiHead } from '../sparse';
 import { align } from '../sparse/aligned';
 import { defineAttention } from '../types';

@@ -1,6 +1,7 @@
 /** Attention over a list of tiles in which rows have unequal shares, at a cost set by the length of the list. */
-import * as tf from '@tensorflow/tfjs';
+
 import { withoutGradient } from '../../../kernels/autodiff';
+import * as tf from '../../../kernels/tf';
 import type { Attended } from '../../../ops/attention';
 import { attendIndexed } from '../../../ops/indexed-attention';
 import { lowerBound, sumAlong, takeAlong } from '../../../ops/selection';

@@ -1,5 +1,5 @@
 /** Choosing tiles: Algorithm 1, one scale at a time. Nothing here has a gradient. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../../kernels/tf';
 import type { AttendSettings } from '../../../ops/attention';
 import { argsort, sumAlong, takeAlong, topK } from '../../../ops/selection';
 import type { Pass } from '../../pass';

@@ -1,5 +1,5 @@
 /** What decoding remembers beside the keys and values, so that a finished segment is scored once and not at every step. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../../kernels/tf';
 import { share } from '../../by-sequence';
 import type { KeyList } from './hyper';
 

@@ -1,5 +1,5 @@
 /** Lloyd's algorithm under three distances, on many rows of points at once and without leaving the device. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../../kernels/tf';
 import { argsort, takeAlong, topK } from '../../../ops/selection';
 import { below, either, float, huge, int, quotient, sumBy } from './indices';
 

@@ -2,8 +2,9 @@
  * HyperAttention (Han et al., 2023) over pre-scored keys, for many rectangles of the attention matrix at once.
  * Nothing here attends: it only works out which keys each query is to see.
  */
-import * as tf from '@tensorflow/tfjs';
+
 import { Random } from '../../../data/random';
+import * as tf from '../../../kernels/tf';
 import { argsort, takeAlong } from '../../../ops/selection';
 import type { Points } from './clustering';
 import {

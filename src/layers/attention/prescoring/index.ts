@@ -14,10 +14,11 @@
  * - Keys are kept by their share of their cluster's distance, as in the code. Algorithm 1 keeps the nearest.
  * - Buckets are in true Gray-code order, and padding takes no part in anything.
  */
-import * as tf from '@tensorflow/tfjs';
+
 import { deriveSeed } from '../../../data/random';
 import { withoutGradient } from '../../../kernels/autodiff';
 import { FlatIndices } from '../../../kernels/definitions/selection';
+import * as tf from '../../../kernels/tf';
 import { positionsOfMask } from '../../../ops/attention';
 import { argsort, takeAlong } from '../../../ops/selection';
 import { sequenceStates } from '../../by-sequence';

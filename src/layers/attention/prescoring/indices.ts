@@ -1,7 +1,8 @@
 /** Arithmetic on indices. It is done in float32, which every backend has and which is exact below 2^24. */
-import * as tf from '@tensorflow/tfjs';
+
 import { deriveSeed, Random } from '../../../data/random';
 import { FlatIndices } from '../../../kernels/definitions/selection';
+import * as tf from '../../../kernels/tf';
 import { scatterRows } from '../../../ops/rows';
 import { lowerBound, takeAlong } from '../../../ops/selection';
 

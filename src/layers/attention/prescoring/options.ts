@@ -1,5 +1,5 @@
-import * as v from 'valibot';
 import { between, flag, integer, oneOf, type Parsed } from '../../../data/options';
+import * as v from '../../../data/valibot';
 import type { Host } from '../types';
 
 const scorings = ['k-means', 'k-median', 'minkowski', 'gaussian', 'leverage', 'norm', 'random', 'none'] as const;

@@ -1,6 +1,7 @@
 /** Who attends to whom, as indices, and the one kernel call that carries any number of such plans out. */
-import * as tf from '@tensorflow/tfjs';
+
 import { withoutGradient } from '../../../kernels/autodiff';
+import * as tf from '../../../kernels/tf';
 import type { AttendSettings } from '../../../ops/attention';
 import { attendIndexed } from '../../../ops/indexed-attention';
 import { gatherRows, scatterRows } from '../../../ops/rows';

@@ -1,5 +1,5 @@
 /** Cuts the attention matrix into rectangles: one if bidirectional, and if causal, those of the recursive halving. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../../kernels/tf';
 import { gatherRows } from '../../../ops/rows';
 import { takeAlong } from '../../../ops/selection';
 import type { KeyLists } from './cache';

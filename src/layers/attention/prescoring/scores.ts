@@ -1,5 +1,5 @@
 /** Algorithm 1, PreScore: which keys are worth keeping, judged without the queries. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../../kernels/tf';
 import { takeAlong, topK } from '../../../ops/selection';
 import { type Clustering, cluster, euclidean, manhattan, minkowski, type Points } from './clustering';
 import { type Draw, either, huge, int, sumBy } from './indices';

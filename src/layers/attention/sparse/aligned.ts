@@ -1,7 +1,8 @@
 /** Tokens stored at their positions, so that a block is a range of slots. */
-import * as tf from '@tensorflow/tfjs';
+
 import { withoutGradient } from '../../../kernels/autodiff';
 import { FlatIndices } from '../../../kernels/definitions/selection';
+import * as tf from '../../../kernels/tf';
 import { scatterRows } from '../../../ops/rows';
 import { takeAlong } from '../../../ops/selection';
 import type { Layout } from '../../layout';

@@ -1,6 +1,7 @@
 /** Selectors that ignore content, for the methods to be measured against. Neither leaks. */
-import * as tf from '@tensorflow/tfjs';
+
 import { deriveSeed, randomBits } from '../../../data/random';
+import * as tf from '../../../kernels/tf';
 import type { Host } from '../types';
 import { atLeast, type ForcedBlocks, forcedBlocks, runsOfBlocks, visibleBlocks } from './blocks';
 import type { Selector } from './selector';

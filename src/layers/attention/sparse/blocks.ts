@@ -1,7 +1,8 @@
 /** What selectors do with blocks of aligned tokens. Masks are float32, with 1 for a block that is kept. */
-import * as tf from '@tensorflow/tfjs';
+
 import { product } from '../../../kernels/composite/product';
 import { hidden } from '../../../kernels/definitions/group-scores';
+import * as tf from '../../../kernels/tf';
 import { runsAbove } from '../../../ops/group-scores';
 import { isPositive } from './aligned';
 

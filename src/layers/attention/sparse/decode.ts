@@ -1,5 +1,5 @@
 /** Decoding with a leak-free selector: new queries see the keys that a full pass would have listed for them. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../../kernels/tf';
 import { attendIndexed } from '../../../ops/indexed-attention';
 import { sequenceStates } from '../../by-sequence';
 import type { Heads, Pass } from '../../pass';

@@ -1,6 +1,7 @@
 /** Density: the query-key pairs that a layer attends to, over those that dense attention would. */
-import * as tf from '@tensorflow/tfjs';
+
 import { withoutGradient } from '../../../kernels/autodiff';
+import * as tf from '../../../kernels/tf';
 import { attendIndexed, type IndexedInputs, type IndexedSettings } from '../../../ops/indexed-attention';
 import type { Hooks, Pass } from '../../pass';
 import type { Host } from '../types';

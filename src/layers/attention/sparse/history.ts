@@ -1,5 +1,5 @@
 /** What a leak-free sparse layer remembers. */
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../../kernels/tf';
 import { appended, share } from '../../by-sequence';
 import { type Aligned, alignedOf, resized } from './aligned';
 

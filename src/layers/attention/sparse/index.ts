@@ -19,9 +19,10 @@
  * own mechanism to `SparseMultiHead`, and builds it from `prefillOnly`, `align`, `History`, `countPairs` and
  * `reportPairs`.
  */
-import * as tf from '@tensorflow/tfjs';
+
 import { withoutGradient } from '../../../kernels/autodiff';
 import { isRecording } from '../../../kernels/kernel';
+import * as tf from '../../../kernels/tf';
 import { attendIndexed, mergeAttended } from '../../../ops/indexed-attention';
 import type { Parameters } from '../../parameters';
 import type { Keys, Pass } from '../../pass';

@@ -1,6 +1,7 @@
 /** Rules that turn scores [..., n] into masks. Scores are logarithms, and `hidden` for what is no candidate. */
-import * as tf from '@tensorflow/tfjs';
+
 import { FlatIndices } from '../../../kernels/definitions/selection';
+import * as tf from '../../../kernels/tf';
 import { scatterRows } from '../../../ops/rows';
 import { takeAlong, topK } from '../../../ops/selection';
 import { atLeast } from './blocks';

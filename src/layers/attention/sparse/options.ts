@@ -1,6 +1,7 @@
 /** What the options of sparse types have in common. */
-import * as v from 'valibot';
+
 import { flag, integer, oneOf } from '../../../data/options';
+import * as v from '../../../data/valibot';
 import type { Host } from '../types';
 
 export interface SparseOptions {

@@ -1,4 +1,4 @@
-import * as tf from '@tensorflow/tfjs';
+import * as tf from '../../../kernels/tf';
 import type { Pass } from '../../pass';
 import type { Aligned } from './aligned';
 
