@@ -55,18 +55,27 @@ void block(Index m, Index n, Index k, Matrix a, Matrix b, const float* bias, flo
 template <int R, int C>
 void dots(Index k, Matrix a, Matrix b, Index gap, const float* bias, float* c, Index c_stride) {
   Vec total[R][C];
-  for (auto& row : total) std::fill_n(row, C, splat(0));
+  LONGSPAN_UNROLL(6)
+  for (int r = 0; r < R; r++) {
+    LONGSPAN_UNROLL(4)
+    for (int j = 0; j < C; j++) total[r][j] = splat(0);
+  }
   along(k, [&](Index p, int lanes) {
+    Vec weights[C];
     LONGSPAN_UNROLL(4)
     for (int j = 0; j < C; j++) {
       const float* at = b.data + j * gap * b.column + p;
       prefetch(at, 256);
-      const Vec weights = load(at, lanes);
+      weights[j] = load(at, lanes);
+    }
+    LONGSPAN_UNROLL(6)
+    for (int r = 0; r < R; r++) {
+      const Vec inputs = load(a.data + r * a.row + p, lanes);
       LONGSPAN_UNROLL(4)
-      for (int r = 0; r < R; r++) total[r][j] = fma(load(a.data + r * a.row + p, lanes), weights, total[r][j]);
+      for (int j = 0; j < C; j++) total[r][j] = fma(inputs, weights[j], total[r][j]);
     }
   });
-  LONGSPAN_UNROLL(4)
+  LONGSPAN_UNROLL(6)
   for (int r = 0; r < R; r++) {
     LONGSPAN_UNROLL(4)
     for (int j = 0; j < C; j++) c[r * c_stride + j * gap] = sum(total[r][j]) + (bias ? bias[j * gap] : 0);
@@ -75,9 +84,11 @@ void dots(Index k, Matrix a, Matrix b, Index gap, const float* bias, float* c, I
 
 template <int C>
 void dot_columns(Index m, Index k, Matrix a, Matrix b, Index gap, const float* bias, float* c, Index c_stride) {
-  constexpr decltype(&dots<1, C>) by_rows[] = {dots<1, C>, dots<2, C>, dots<3, C>, dots<4, C>};
-  for (Index i = 0; i < m; i += 4) {
-    by_rows[std::min<Index>(4, m - i) - 1](k, a.from(i, 0), b, gap, bias, c + i * c_stride, c_stride);
+  constexpr decltype(&dots<1, C>) by_rows[kStrip] = {dots<1, C>, dots<2, C>, dots<3, C>, dots<4, C>, dots<5, C>, dots<6, C>};
+  // Memory stands idle during any pass after the first, so the passes are as few as the registers allow.
+  const Index step = ceil_div(m, ceil_div(m, kStrip));
+  for (Index i = 0; i < m; i += step) {
+    by_rows[std::min(step, m - i) - 1](k, a.from(i, 0), b, gap, bias, c + i * c_stride, c_stride);
   }
 }
 
