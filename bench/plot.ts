@@ -11,36 +11,40 @@ async function draw(tables: Table[]): Promise<string> {
     );
   if (points.length === 0) throw new Error('The input has no results of the workload "lengths".');
   const line = { x: 'length', y: 'ms', z: 'name' };
+  const decades = [1, 10, 100, 1e3, 1e4];
   const count = (tick: number) => tick.toLocaleString('en');
+  const isPeer = ({ name }: { name: string }) => name.startsWith('PyTorch');
+  const labels = (some: typeof points, place: object) =>
+    Plot.text(some, Plot.selectLast({ ...line, text: 'name', fill: 'name', ...place }));
   const svg = Plot.plot({
     document: parseHTML('<html></html>').document,
     width: 640,
     height: 360,
     marginTop: 34,
-    marginRight: 70,
+    marginRight: 44,
     marginBottom: 44,
     marginLeft: 60,
-    style: 'background: white; color: #222; font-size: 13px',
-    x: {
-      type: 'log',
-      label: 'Tokens',
-      labelAnchor: 'center',
-      ticks: [...new Set(points.map(({ length }) => length))],
-      tickFormat: count,
-    },
-    y: {
-      type: 'log',
-      label: 'Milliseconds, forward and backward',
-      grid: true,
-      ticks: [1, 10, 100, 1e3],
-      tickFormat: count,
-    },
+    x: { type: 'log', inset: 16 },
+    y: { type: 'log', domain: [1, 1e4] },
     marks: [
+      Plot.axisX([...new Set(points.map(({ length }) => length))], {
+        label: 'Tokens',
+        labelAnchor: 'center',
+        text: count,
+      }),
+      Plot.axisY(decades, { label: 'Milliseconds, forward and backward', text: count }),
+      Plot.gridY(decades),
       Plot.line(points, { ...line, stroke: 'name', strokeWidth: 2, marker: 'dot' }),
-      Plot.text(points, Plot.selectLast({ ...line, text: 'name', fill: 'name', textAnchor: 'start', dx: 8, dy: -4 })),
+      // The peer's line ends early, among the others.
+      labels(points.filter(isPeer), { textAnchor: 'end', dx: -10 }),
+      labels(
+        points.filter((point) => !isPeer(point)),
+        { textAnchor: 'start', dx: 8 },
+      ),
     ],
   });
   svg.setAttribute('xmlns', 'http://www.w3.org/2000/svg');
+  svg.setAttribute('style', 'background: white; color: #222; font-size: 13px');
   return svg.outerHTML;
 }
 
