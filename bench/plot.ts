@@ -45,6 +45,8 @@ async function draw(tables: Table[]): Promise<string> {
   });
   svg.setAttribute('xmlns', 'http://www.w3.org/2000/svg');
   svg.setAttribute('style', 'background: white; color: #222; font-size: 13px');
+  svg.querySelector('style')?.remove();
+  svg.insertAdjacentHTML('afterbegin', '<title>Time against length</title>');
   return svg.outerHTML;
 }
 
