@@ -1,5 +1,5 @@
 import { CausalLM, type CausalLMOptions, type ContextConfig } from 'longspan';
-import { Laps, type Repeats } from './measure';
+import { awaitCalls, type Repeats } from './measure';
 import type { NodeContender } from './workload';
 
 export interface FirstTokenCase extends Repeats {
@@ -10,18 +10,13 @@ export interface FirstTokenCase extends Repeats {
 
 /** The time that a model with random weights takes to read a prompt and choose one token. */
 export function firstToken(name: string, settings: FirstTokenCase, context?: ContextConfig): NodeContender {
-  const { length, warmUp, runs } = settings;
+  const { length } = settings;
   return {
     name,
     async measure() {
       const model = new CausalLM({ ...settings.model, vocabularySize: 512 });
       const prompt = Array.from({ length }, (_, i) => (i * i) % 509);
-      const laps = new Laps();
-      for (let run = 0; run < warmUp + runs; run++) {
-        await model.generate(prompt, { maxTokens: 1, context });
-        laps.mark();
-      }
-      return { seconds: laps.seconds.slice(warmUp) };
+      return { seconds: await awaitCalls(() => model.generate(prompt, { maxTokens: 1, context }), settings) };
     },
   };
 }

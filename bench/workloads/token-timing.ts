@@ -3,7 +3,7 @@ import * as tf from '@tensorflow/tfjs';
 import { CausalLM, type DraftOptions, loadModel, Tokenizer } from 'longspan';
 import { Decoder } from '../../dist/inference/decoder';
 import type { TokenNetwork } from '../../dist/models/language';
-import { Laps, median, randomTokens } from '../measure';
+import { awaitCalls, Laps, median, randomTokens } from '../measure';
 import type { NodeContender, Workload } from '../workload';
 import { decodingModel } from './decode';
 
@@ -17,13 +17,11 @@ export const verify: Workload = (quick) => {
       const decoder = new Decoder(model.network, [0]);
       await decoder.next([randomTokens(prompt, model.vocabularySize)]);
       const tokens = randomTokens(count, model.vocabularySize);
-      const laps = new Laps();
-      for (let run = 0; run < warmUp + runs; run++) {
+      const check = async () => {
         await decoder.last([tokens], [count]);
         decoder.truncate([prompt]);
-        laps.mark();
-      }
-      return { seconds: laps.seconds.slice(warmUp) };
+      };
+      return { seconds: await awaitCalls(check, { warmUp, runs }) };
     },
   });
   return [

@@ -6,7 +6,7 @@
 import { type BlockWeights, FusedBlock, type FusedBlockInputs } from '../kernels/definitions/fused-block';
 import * as tf from '../kernels/tf';
 import { attrsOf } from '../ops/attention';
-import { DenseAttention } from './attention/dense';
+import { DenseMultiHead } from './attention/dense';
 import type { Block } from './block';
 import type { Pass } from './pass';
 
@@ -18,7 +18,7 @@ const inputsByBlock = new WeakMap<Block, FusedBlockInputs>();
 
 function inputsOf(
   block: Block,
-  { query, key, value, output }: DenseAttention,
+  { query, key, value, output }: DenseMultiHead,
   step: Omit<FusedBlockInputs, keyof BlockWeights>,
 ): FusedBlockInputs {
   const known = inputsByBlock.get(block);
@@ -44,7 +44,7 @@ function isPlain({ layout, random, keyBias, hooks = {} }: Pass): boolean {
 export function fusedStep(block: Block, x: tf.Tensor2D, pass: Pass): tf.Tensor2D | undefined {
   const { attention, config, layer } = block;
   const { layout, cache } = pass;
-  if (!(cache && attention instanceof DenseAttention && config.normPlacement === 'pre' && !block.cross)) return;
+  if (!(cache && attention instanceof DenseMultiHead && config.normPlacement === 'pre' && !block.cross)) return;
   if (!(FusedBlock.available() && isPlain(pass))) return;
   const { causal, frequencies, headDim } = attention.host;
   const reach = Math.min(attention.window ?? Infinity, pass.window ?? Infinity);

@@ -67,3 +67,11 @@ export function sumAlong(x: tf.Tensor, ids: tf.Tensor, n: number): tf.Tensor {
     return tf.reshape(sums, [...outer, n, ...rest]);
   });
 }
+
+/** `lowerBound` as float32, for index arithmetic. */
+export const countBelow = (ascending: tf.Tensor, values: tf.Tensor): tf.Tensor =>
+  tf.cast(lowerBound(ascending, values), 'float32');
+
+/** float32 [rows, count]: 0 … count − 1 in each row. */
+export const counting = (rows: number, count: number): tf.Tensor =>
+  tf.tile(tf.expandDims(tf.range(0, count), 0), [rows, 1]);

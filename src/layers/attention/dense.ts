@@ -34,7 +34,7 @@ export function denseMechanism(host: Host, window = Infinity): Mechanism {
   };
 }
 
-export class DenseAttention extends MultiHead {
+export class DenseMultiHead extends MultiHead {
   constructor(
     parameters: Parameters,
     host: Host,
@@ -47,5 +47,5 @@ export class DenseAttention extends MultiHead {
 export const dense = defineAttention({
   supports: { causal: true, bidirectional: true, cache: true },
   options: { window: v.optional(integer()) },
-  create: (parameters, host, { window }) => new DenseAttention(parameters, host, window),
+  create: (parameters, host, { window }) => new DenseMultiHead(parameters, host, window),
 });

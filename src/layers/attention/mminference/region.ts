@@ -4,7 +4,7 @@ import { withoutGradient } from '../../../kernels/autodiff';
 import * as tf from '../../../kernels/tf';
 import type { Attended, AttendSettings } from '../../../ops/attention';
 import { mergeAttended } from '../../../ops/indexed-attention';
-import { takeAlong } from '../../../ops/selection';
+import { counting, takeAlong } from '../../../ops/selection';
 import { Estimate, fitted } from './estimate';
 import { listGrid, readGrid } from './grid';
 import {
@@ -19,7 +19,7 @@ import {
   seatByBlock,
 } from './members';
 import type { MMInferenceSettings, Pattern } from './options';
-import { asIndices, attendSweep, counting, type Frame, isBelow, type Listing, only, takeAttended } from './sweep';
+import { asIndices, attendSweep, type Frame, isBelow, type Listing, only, takeAttended } from './sweep';
 import { listVerticalSlash, readVerticalSlash } from './vertical-slash';
 
 /** Aligned tokens whose heads are folded into the batch, each head with keys of its own. */

@@ -7,7 +7,7 @@ import { withoutGradient } from '../../../kernels/autodiff';
 import * as tf from '../../../kernels/tf';
 import type { Attended, AttendSettings } from '../../../ops/attention';
 import { attendIndexed } from '../../../ops/indexed-attention';
-import { sumAlong, takeAlong } from '../../../ops/selection';
+import { counting, sumAlong, takeAlong } from '../../../ops/selection';
 import { isPositive, quotient } from '../sparse/aligned';
 import { hidden, hiding } from '../sparse/blocks';
 
@@ -66,10 +66,6 @@ export const isOther = (a: tf.Tensor, b: tf.Tensor): tf.Tensor => tf.minimum(tf.
 
 /** Indices where the mask is 1, and -1 where it is 0. */
 export const only = (indices: tf.Tensor, mask: tf.Tensor): tf.Tensor => tf.sub(tf.mul(tf.add(indices, 1), mask), 1);
-
-/** [batch, count]: 0, 1, 2 and so on in every row. */
-export const counting = (batch: number, count: number): tf.Tensor =>
-  tf.tile(tf.expandDims(tf.range(0, count), 0), [batch, 1]);
 
 /** Indices [batch, queries] moved to their seats. An empty seat gets -1. */
 export function seated(indices: tf.Tensor, { seats, count }: NonNullable<Sweep['seating']>): tf.Tensor {

@@ -1,11 +1,11 @@
 /** The Vertical-Slash head (appendix C.3): the estimate's heaviest columns, and its heaviest diagonals as whole tiles. */
 import * as tf from '../../../kernels/tf';
-import { argsort, sumAlong, takeAlong, topK } from '../../../ops/selection';
+import { argsort, counting, sumAlong, takeAlong, topK } from '../../../ops/selection';
 import { isPositive, quotient } from '../sparse/aligned';
 import { runsOf, runsOfBlocks } from '../sparse/blocks';
 import { type Estimate, fitted } from './estimate';
 import type { VerticalSlash } from './options';
-import { asIndices, counting, type Frame, isBelow, type Listing } from './sweep';
+import { asIndices, type Frame, isBelow, type Listing } from './sweep';
 
 /** The mass of each column and of each diagonal. */
 export function readVerticalSlash(estimate: Estimate, causal: boolean): tf.Tensor[] {

@@ -4,16 +4,13 @@ import { withoutGradient } from '../../../kernels/autodiff';
 import * as tf from '../../../kernels/tf';
 import type { Attended } from '../../../ops/attention';
 import { attendIndexed } from '../../../ops/indexed-attention';
-import { lowerBound, sumAlong, takeAlong } from '../../../ops/selection';
+import { countBelow, counting, sumAlong, takeAlong } from '../../../ops/selection';
 import { type Aligned, isPositive } from '../sparse/aligned';
 import { hidden, runsOf } from '../sparse/blocks';
 import { type Run, rowIds, type Tiles } from './tiles';
 
 /** The peak of a softmax over nothing: far enough above `hidden` that every weight is 0. */
 const lowestPeak = hidden / 10;
-
-const counting = (groups: number, count: number) => tf.tile(tf.expandDims(tf.range(0, count), 0), [groups, 1]);
-const countBelow = (ascending: tf.Tensor, values: tf.Tensor) => tf.cast(lowerBound(ascending, values), 'float32');
 
 /** Finishes a softmax whose weights were taken relative to `peak`, so that their total is 0 or at least 1. */
 function normalised(mixed: tf.Tensor, total: tf.Tensor, peak: tf.Tensor): Attended {

@@ -4,7 +4,7 @@ import { deriveSeed, Random } from '../../../data/random';
 import { FlatIndices } from '../../../kernels/definitions/selection';
 import * as tf from '../../../kernels/tf';
 import { scatterRows } from '../../../ops/rows';
-import { lowerBound, takeAlong } from '../../../ops/selection';
+import { takeAlong } from '../../../ops/selection';
 
 /** Stands in for infinity, which shaders may not keep. */
 export const huge = 1e30;
@@ -21,12 +21,6 @@ export const present = (ids: tf.Tensor) => below(-1, float(ids));
 /** x where `flag` is 1, and `otherwise` where it is 0. */
 export const either = (flag: tf.Tensor, x: tf.Tensor, otherwise: number) =>
   tf.add(tf.mul(x, flag), tf.mul(tf.sub(1, flag), otherwise));
-
-/** [rows, count]: 0, 1, 2 and so on in each row. */
-export const counting = (rows: number, count: number) => tf.tile(tf.reshape(tf.range(0, count), [1, count]), [rows, 1]);
-
-/** For each of values [rows, m], how many entries of ascending [rows, n] are smaller. */
-export const countBelow = (ascending: tf.Tensor, values: tf.Tensor) => float(lowerBound(ascending, values));
 
 /** ⌊x / divisor⌋ of whole numbers. The half keeps a rounded quotient on the right side. */
 export const quotient = (x: tf.Tensor, divisor: tf.Tensor | number) => float(int(tf.div(tf.add(x, 0.5), divisor)));

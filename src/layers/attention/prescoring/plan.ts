@@ -5,7 +5,8 @@ import * as tf from '../../../kernels/tf';
 import type { AttendSettings } from '../../../ops/attention';
 import { attendIndexed } from '../../../ops/indexed-attention';
 import { gatherRows, scatterRows } from '../../../ops/rows';
-import { counting, either, huge, int, lookUp, present } from './indices';
+import { counting } from '../../../ops/selection';
+import { either, huge, int, lookUp, present } from './indices';
 
 export const runsPerGroup = 3;
 
