@@ -22,7 +22,7 @@ import {
 } from 'node:fs';
 import { createRequire } from 'node:module';
 import { availableParallelism } from 'node:os';
-import { basename, dirname, join } from 'node:path';
+import { basename, dirname, join, sep } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { parseArgs, promisify } from 'node:util';
 
@@ -95,7 +95,7 @@ async function make(output, args, inputs) {
   return digest;
 }
 
-const includeFlags = () => ['-I', require('node-api-headers').include_dir];
+const includeFlags = () => ['-I', sources, '-I', require('node-api-headers').include_dir];
 
 /** The instruction sets that this CPU can run, best first. */
 async function detect() {
@@ -113,8 +113,10 @@ async function build(name) {
   const folder = join(root, 'build', flags.sanitize ? 'sanitized' : platform);
   const bothFlags = [...(flags.sanitize ? sanitizers : []), ...extraFlags];
   mkdirSync(join(folder, name), { recursive: true });
-  const files = readdirSync(sources).filter((file) => file.endsWith('.cc'));
-  const objects = files.map((file) => join(folder, name, `${file}.o`));
+  const files = readdirSync(sources, { recursive: true })
+    .filter((file) => file.endsWith('.cc') && dirname(file) !== 'detect')
+    .sort();
+  const objects = files.map((file) => join(folder, name, `${file.replaceAll(sep, '-')}.o`));
   const digests = [];
   const queue = files.entries();
   const compileSome = async () => {

@@ -20,7 +20,7 @@ const fixedAddresses = spawnSync('setarch', ['-R', 'true']).status === 0 ? ['set
 const driver = 'build/sanitized/pool';
 mkdirSync(dirname(driver), { recursive: true });
 const flags = ['-std=c++17', '-O1', '-g1', '-pthread', '-fsanitize=thread', '-Inative'];
-run([process.env.CXX || 'c++', ...flags, 'test/sanitizers/pool.cc', 'native/threads.cc', '-o', driver]);
+run([process.env.CXX || 'c++', ...flags, 'test/sanitizers/pool.cc', 'native/core/threads.cc', '-o', driver]);
 run([...fixedAddresses, driver], { TSAN_OPTIONS: 'halt_on_error=1' });
 
 // The portable build, because AddressSanitizer does not see the masked loads and stores of the wider sets.

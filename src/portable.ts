@@ -1,15 +1,41 @@
 /** The public names that work on every platform. Browsers get these; src/index.ts adds those that need Node. */
 
-export type { AnsweredPrompt } from './api/answered';
-export { type AttentionPattern, attentionPattern } from './api/attention-pattern';
+export { type AttentionPattern, attentionPattern } from './api/compare/attention-pattern';
+export type { AnsweredPrompt } from './api/papers/answered';
 export {
   type BatchMaxCalibration,
   type BatchMaxCalibrationOptions,
   calibrateBatchMax,
-} from './api/batch-max-calibration';
-export { BERT, type BERTOptions, type MaskCandidate, type MaskedData, type MaskedFitOptions } from './api/bert';
-export { BERT4Rec, type BERT4RecFitOptions } from './api/bert4rec';
-export { CausalLM, type CausalLMOptions, type LanguageData } from './api/causal-lm';
+} from './api/papers/batch-max';
+export { calibrateILRe, type ILReCalibration, type ILReCalibrationOptions } from './api/papers/ilre';
+export { lisaPreset } from './api/papers/lisa/preset';
+export { LISARecommender } from './api/papers/lisa/recommender';
+export { calibrateLtri, type LtriCalibration, type LtriCalibrationOptions } from './api/papers/ltri';
+export {
+  calibrateMMInference,
+  type MMInferenceCalibration,
+  type MMInferenceCalibrationOptions,
+} from './api/papers/mminference';
+export { type Passage, type RetrievalConfig, retrievePassages } from './api/papers/passages';
+export { SADA, type SADAGenerateOptions } from './api/papers/sada';
+export type { SADAExample, SADAFitOptions, SADAMetrics } from './api/papers/sada/data';
+export type { SADAMemory } from './api/papers/sada/memory';
+export {
+  calibrateAnchor,
+  calibrateFlashPrefill,
+  type ThresholdCalibration,
+  type ThresholdCalibrationOptions,
+} from './api/papers/threshold-calibration';
+export { calibrateTokenTiming, type TokenTimingCalibration } from './api/papers/token-timing';
+export { type BootstrapOptions, type BootstrapStage, bootstrapTrees } from './api/papers/treeformer/bootstrap';
+export { type LeafStatistics, leafStatistics } from './api/papers/treeformer/statistics';
+export { BERT4Rec, type BERT4RecFitOptions } from './api/recommend/bert4rec';
+export { Popularity } from './api/recommend/popularity';
+export type { EvaluateOptions, ItemId, Recommendation, RecommendOptions, SimilarOptions } from './api/recommend/ranker';
+export type { Recommender, RecommenderFitOptions, RecommenderOptions } from './api/recommend/recommender';
+export { SASRec, type SASRecOptions } from './api/recommend/sasrec';
+export { BERT, type BERTOptions, type MaskCandidate, type MaskedData, type MaskedFitOptions } from './api/text/bert';
+export { CausalLM, type CausalLMOptions, type LanguageData } from './api/text/causal-lm';
 export {
   BERTClassifier,
   type BERTClassifierOptions,
@@ -17,44 +43,18 @@ export {
   type ClassifierFitOptions,
   type ClassifierHeadOptions,
   type LabelledInput,
-} from './api/classifier';
+} from './api/text/classifier';
 export {
   EncoderDecoder,
   type EncoderDecoderOptions,
   type PairFitOptions,
   type PairGenerateOptions,
   type TextPair,
-} from './api/encoder-decoder';
-export type { DraftOptions, GeneratedPiece, GenerateOptions, Generation } from './api/generation';
-export { calibrateILRe, type ILReCalibration, type ILReCalibrationOptions } from './api/ilre-calibration';
-export type { LanguageFitOptions } from './api/language-fit';
-export { lisaPreset } from './api/lisa-preset';
-export { LISARecommender } from './api/lisa-recommender';
-export { calibrateLtri, type LtriCalibration, type LtriCalibrationOptions } from './api/ltri-calibration';
-export type { MixedInput, Segment } from './api/mixed-input';
-export {
-  calibrateMMInference,
-  type MMInferenceCalibration,
-  type MMInferenceCalibrationOptions,
-} from './api/mminference-calibration';
-export { type Passage, type RetrievalConfig, retrievePassages } from './api/passages';
-export { Popularity } from './api/popularity';
-export type { EvaluateOptions, ItemId, Recommendation, RecommendOptions, SimilarOptions } from './api/ranker';
-export type { Recommender, RecommenderFitOptions, RecommenderOptions } from './api/recommender';
-export { SADA, type SADAGenerateOptions } from './api/sada';
-export type { SADAExample, SADAFitOptions, SADAMetrics } from './api/sada-data';
-export type { SADAMemory } from './api/sada-memory';
-export { SASRec, type SASRecOptions } from './api/sasrec';
-export type { TextInput, TextModel } from './api/text-model';
-export {
-  calibrateAnchor,
-  calibrateFlashPrefill,
-  type ThresholdCalibration,
-  type ThresholdCalibrationOptions,
-} from './api/threshold-calibration';
-export { calibrateTokenTiming, type TokenTimingCalibration } from './api/token-timing-calibration';
-export { type BootstrapOptions, type BootstrapStage, bootstrapTrees } from './api/tree-bootstrap';
-export { type LeafStatistics, leafStatistics } from './api/tree-statistics';
+} from './api/text/encoder-decoder';
+export type { DraftOptions, GeneratedPiece, GenerateOptions, Generation } from './api/text/generation';
+export type { LanguageFitOptions } from './api/text/language-fit';
+export type { MixedInput, Segment } from './api/text/mixed-input';
+export type { TextInput, TextModel } from './api/text/text-model';
 export type { Catalogue } from './data/interactions/catalogue';
 export { type FromRowsOptions, type FromSequencesOptions, Interactions } from './data/interactions/interactions';
 export type { InteractionRow } from './data/interactions/memory';
@@ -104,7 +104,7 @@ export {
   ZETAAttention,
 } from './layers/attention/layers';
 export { type AttentionConfig, type AttentionName, attentionTypes } from './layers/attention/registry';
-export { stemBudgets, stemMetric } from './layers/attention/stem-plug-in';
+export { stemBudgets, stemMetric } from './layers/attention/stem/plug-in';
 export type { SADAOptions } from './layers/sada/options';
 export type { VCCOptions } from './layers/vcc/options';
 export type { AttentionChoice, CompressionChoice, TransformerConfig, TransformerOptions } from './models/config';

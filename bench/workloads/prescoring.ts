@@ -7,7 +7,7 @@ const dim = 64;
 const fused = 'fused dense, without projections';
 const type = 'prescoring';
 
-/** experiments/prescoring.ts measures the quality of the same rows. */
+/** experiments/prescoring/main.ts measures the quality of the same rows. */
 const sizes = { type, topKeys: 1024, blockSize: 64, samples: 64, exactLength: 1024 } as const;
 const subset = { type, subsetOnly: true, topKeys: 256, exactLength: 512 } as const;
 const rows: Record<string, AttentionConfig> = {

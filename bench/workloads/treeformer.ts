@@ -1,6 +1,6 @@
 /** Treeformer beside our fused dense attention. Routing and sorting are inside the timing. */
 import * as tf from '@tensorflow/tfjs';
-import { attendInLeaves, mixNodeMeans, route } from '../../dist/ops/tree';
+import { attendInLeaves, mixNodeMeans, route } from '../../dist/ops/treeformer';
 import { type AttentionCase, attentionContender, fusedAttention } from '../dense-attention';
 import { randomTensor } from '../measure';
 import type { NodeContender, Workload } from '../workload';

@@ -9,14 +9,14 @@ import * as tf from '../kernels/tf';
 import { type AttentionChoice, transformerEntries } from '../models/config';
 import { importHuggingFace } from '../models/huggingface/import';
 import { type Description, holdsAdapters, isCheckpointConfig, openCheckpoint } from '../training/checkpoint';
-import { BERT } from './bert';
-import { BERT4Rec } from './bert4rec';
-import { CausalLM } from './causal-lm';
-import { BERTClassifier } from './classifier';
-import { EncoderDecoder } from './encoder-decoder';
 import { type Weights, weightsFromHost } from './model';
-import { Recommender } from './recommender';
-import { SASRec } from './sasrec';
+import { BERT4Rec } from './recommend/bert4rec';
+import { Recommender } from './recommend/recommender';
+import { SASRec } from './recommend/sasrec';
+import { BERT } from './text/bert';
+import { CausalLM } from './text/causal-lm';
+import { BERTClassifier } from './text/classifier';
+import { EncoderDecoder } from './text/encoder-decoder';
 
 interface Models {
   SASRec: SASRec;

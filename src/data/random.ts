@@ -1,4 +1,4 @@
-/** Scrambles 32 bits so that neighbouring inputs give unrelated outputs. `native/dropout.h` has the same function. */
+/** Scrambles 32 bits so that neighbouring inputs give unrelated outputs. `native/step/dropout.h` has the same function. */
 export function mix32(value: number): number {
   let x = Math.imul(value ^ (value >>> 16), 0x85ebca6b);
   x = Math.imul(x ^ (x >>> 13), 0xc2b2ae35);

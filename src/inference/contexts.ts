@@ -2,7 +2,7 @@
 import { describe, parseOptions } from '../data/options';
 import { isRecord } from '../data/storage/storage';
 import { batchMaxContext } from './batch-max';
-import type { BatchMaxContextOptions } from './batch-max-options';
+import type { BatchMaxContextOptions } from './batch-max/options';
 import { type ILReOptions, ilre } from './ilre';
 import { ltriContext } from './ltri';
 import type { LtriContextOptions } from './ltri/options';

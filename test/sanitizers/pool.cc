@@ -1,4 +1,4 @@
-// Drives native/threads.cc as the addon does, for ThreadSanitizer: several callers at once, nested jobs, exceptions,
+// Drives native/core/threads.cc as the addon does, for ThreadSanitizer: several callers at once, nested jobs, exceptions,
 // a changing thread count, and pauses in which the workers fall asleep. Tasks touch plain memory, so that any missing
 // order between a caller and the workers shows as a race.
 #include <atomic>
@@ -9,7 +9,7 @@
 #include <thread>
 #include <vector>
 
-#include "threads.h"
+#include "core/threads.h"
 
 using namespace longspan;
 

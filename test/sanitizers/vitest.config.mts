@@ -9,7 +9,7 @@ const runtime = execFileSync(process.env.CXX || 'c++', ['-print-file-name=libasa
 export default defineConfig({
   test: {
     root,
-    include: ['test/kernels/*.test.ts', 'test/methods/*-kernels.test.ts', 'test/native/fuzz.test.ts'],
+    include: ['test/kernels/*.test.ts', 'test/methods/*/kernels.test.ts', 'test/native/fuzz.test.ts'],
     setupFiles: 'test/sanitizers/exact-arrays.ts',
     // Loading tfjs is slow under the sanitizer's allocator, so one process runs all the files.
     isolate: false,

@@ -5,7 +5,7 @@
 import * as tf from '@tensorflow/tfjs';
 import { beforeAll, expect, it } from 'vitest';
 import * as longspan from '../../src';
-import { SADA } from '../../src/api/sada';
+import { SADA } from '../../src/api/papers/sada';
 import { kernelNames } from '../../src/kernels/kernel';
 import { standInBinding } from './binding';
 import { describeWithPackage, gpuPackage, install } from './package';

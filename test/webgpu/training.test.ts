@@ -1,7 +1,7 @@
 import * as tf from '@tensorflow/tfjs';
 import { describe, expect, it, vi } from 'vitest';
 import { attentionTypes, BERT4Rec, CausalLM, SADA, SASRec, syntheticInteractions, useBackend } from '../../src';
-import { small } from '../methods/sada-support';
+import { small } from '../methods/sada/support';
 import { describeWebgpu } from '../support/backends';
 
 const data = syntheticInteractions({ users: 8, items: 30 });

@@ -1,6 +1,6 @@
 /** The simple methods that a model has to beat to be worth training. */
 import { byCounts, type Scorer } from '../../training/scorer';
-import { countItems } from '../ranker';
+import { countItems } from '../recommend/ranker';
 
 /** A first-order Markov chain: how often each item directly followed the latest one. Popularity breaks ties. */
 function transitionScorer(itemCount: number, train: readonly Int32Array[]): Scorer {

@@ -11,9 +11,9 @@ import {
 } from '../../layers/attention/registry';
 import { type TransformerOptions, transformerEntries, withDefaults } from '../../models/config';
 import { callEntries, recipeEntries } from '../../training/options';
-import type { BERT4RecFitOptions } from '../bert4rec';
-import { splitOption } from '../ranker';
-import { maskingEntries, recommenderFitEntries } from '../recommender';
+import type { BERT4RecFitOptions } from '../recommend/bert4rec';
+import { splitOption } from '../recommend/ranker';
+import { maskingEntries, recommenderFitEntries } from '../recommend/recommender';
 
 type Withheld = keyof typeof callEntries | 'patience' | 'keepBest' | 'saveEvery' | 'seed' | 'split' | 'includeSeen';
 

@@ -4,7 +4,7 @@ import { describe, parseOptions } from '../../data/options';
 import { isRecord } from '../../data/storage/storage';
 import * as v from '../../data/valibot';
 import type { FitReport } from '../../training/options';
-import type { AttentionPattern } from '../attention-pattern';
+import type { AttentionPattern } from '../compare/attention-pattern';
 import { type Comparison, comparisonFormat } from '../compare/result';
 import { coloursOf, legend, lines, sideBySide } from './charts';
 import { formatFixed, html, type Markup, table } from './markup';

@@ -1,5 +1,5 @@
 /** An attention pattern as a heat map. */
-import type { AttentionPattern } from '../attention-pattern';
+import type { AttentionPattern } from '../compare/attention-pattern';
 import { chart, palette } from './charts';
 import { formatNumber, html, type Markup } from './markup';
 

@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
-import { maskingEntries, recommenderFitEntries } from '../../api/recommender';
+import { maskingEntries, recommenderFitEntries } from '../../api/recommend/recommender';
 import { BERT4Rec, Popularity, SASRec, type SplitOptions } from '../../index';
 import { describeSize, noteReading, readLog } from '../log';
 import { warn } from '../output';

@@ -1,5 +1,5 @@
 /** The two tasks on plain text. */
-import { languageFitEntries } from '../../api/language-fit';
+import { languageFitEntries } from '../../api/text/language-fit';
 import { Hash } from '../../data/hash';
 import { BERT, CausalLM, loadText } from '../../index';
 import { pick } from '../flags';

@@ -16,7 +16,7 @@ import './stock-index';
 import './stock-layout';
 import './stock-math';
 import './training-step';
-import './tree';
+import './treeformer';
 import './zeta';
 
 export function registerNativeBackend(): void {

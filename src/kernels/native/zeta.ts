@@ -4,8 +4,8 @@ import {
   cauchySizes,
   inverseEpsilon as epsilon,
   RunningMean,
-} from '../definitions/cauchy';
-import { ZOrderCodes, ZOrderWindows } from '../definitions/z-order';
+} from '../definitions/zeta/cauchy';
+import { ZOrderCodes, ZOrderWindows } from '../definitions/zeta/z-order';
 import { native } from './register';
 
 native(ZOrderCodes, ({ x }, attrs, backend, output) => {

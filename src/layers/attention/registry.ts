@@ -2,10 +2,10 @@
 import { describe, parseOptions } from '../../data/options';
 import type { Parameters } from '../parameters';
 import { anchor } from './anchor';
-import type { AnchorOptions } from './anchor-options';
+import type { AnchorOptions } from './anchor/options';
 import { type DenseOptions, dense } from './dense';
 import { flashPrefill } from './flash-prefill';
-import type { FlashPrefillOptions } from './flash-prefill-options';
+import type { FlashPrefillOptions } from './flash-prefill/options';
 import { lisa } from './lisa';
 import type { LISAOptions } from './lisa/options';
 import { mminference } from './mminference';
@@ -16,15 +16,15 @@ import { type NystromOptions, nystrom } from './nystrom';
 import { prescoring } from './prescoring';
 import type { PrescoringOptions } from './prescoring/options';
 import { reformer } from './reformer';
-import type { ReformerOptions } from './reformer-options';
+import type { ReformerOptions } from './reformer/options';
 import { star } from './star';
-import type { StarOptions } from './star-options';
+import type { StarOptions } from './star/options';
 import { stem } from './stem';
-import type { StemOptions } from './stem-options';
+import type { StemOptions } from './stem/options';
 import { type TreeformerOptions, treeformer } from './treeformer';
 import type { Attention, AttentionSupport, AttentionType, Host } from './types';
 import { zeta } from './zeta';
-import type { ZETAOptions } from './zeta-options';
+import type { ZETAOptions } from './zeta/options';
 
 /** An attention type with its own options. */
 export type AttentionConfig =

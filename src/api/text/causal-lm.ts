@@ -1,0 +1,212 @@
+import { describe, flag, parseOptions } from '../../data/options';
+import { isRecord } from '../../data/storage/storage';
+import type { Task, TokenExample } from '../../data/tasks';
+import * as v from '../../data/valibot';
+import { generateTokens } from '../../inference/generate';
+import { type ContextPolicy, fullContext } from '../../inference/policy';
+import type { Draft } from '../../inference/token-timing';
+import { resolveDraft } from '../../inference/token-timing/options';
+import * as tf from '../../kernels/tf';
+import { resolveConfig } from '../../models/config';
+import { CausalNetwork, logitsOf, withInserts } from '../../models/language';
+import {
+  type Corpus,
+  nextTokenExamples,
+  nextTokenWindows,
+  type TokenMetrics,
+  tokenMetrics,
+  tokenObjective,
+} from '../../training/objectives/tokens';
+import type { FitReport } from '../../training/options';
+import type { Weights } from '../model';
+import {
+  type DraftOptions,
+  type GeneratedPiece,
+  type GenerateOptions,
+  type Generation,
+  generateEntries,
+  joinPieces,
+  temperatureOf,
+  tokenList,
+  withText,
+} from './generation';
+import { type LanguageFitOptions, languageFitDefaults, languageFitEntries } from './language-fit';
+import { MixedEncoder, type MixedInput } from './mixed-input';
+import { type TextInput, TextModel, type TextModelOptions, textModelEntries } from './text-model';
+
+export interface CausalLMOptions extends TextModelOptions {
+  /** Whether the output layer shares the token embeddings. Default true. */
+  tieEmbeddings?: boolean;
+  /** The tokens that end generation. Default: the tokenizer's end-of-text token, if it has one. */
+  stopTokens?: readonly number[];
+}
+
+/** One long text or its ids, which is cut into windows; or separate examples, such as a generated task's. */
+export type LanguageData = TextInput | Task | readonly TokenExample[];
+
+const family = {
+  name: 'CausalLM',
+  causal: true,
+  defaults: { dim: 128, layers: 4, heads: 4, maxLength: 128, dropout: 0, positions: 'rotary' },
+  ffnFactor: 4,
+  entries: { ...textModelEntries, tieEmbeddings: v.optional(flag(), true), stopTokens: v.optional(tokenList()) },
+} as const;
+
+/** A language model that predicts each next token: GPT-2, Llama and Qwen2 are settings of it. */
+export class CausalLM extends TextModel {
+  readonly kind = 'CausalLM';
+  readonly stopTokens: readonly number[];
+  /** @internal */
+  readonly network: CausalNetwork;
+  private readonly tieEmbeddings: boolean;
+
+  constructor(options: CausalLMOptions);
+  /** @internal */
+  constructor(options: CausalLMOptions, weights?: Weights);
+  constructor(options: CausalLMOptions, weights?: Weights) {
+    const { config, own } = resolveConfig(family, options);
+    super(family.name, config, own, weights);
+    const eos = own.tokenizer?.special.eos;
+    this.stopTokens = own.stopTokens ?? (eos === undefined ? [] : [eos]);
+    this.tieEmbeddings = own.tieEmbeddings;
+    this.network = this.build((parameters) => new CausalNetwork(parameters, config, this.ownOptions()));
+  }
+
+  fit(data: LanguageData, options: LanguageFitOptions = {}): Promise<FitReport> {
+    return this.runFit(
+      { entries: languageFitEntries, defaults: languageFitDefaults, nextToken: true },
+      options,
+      ({ validation, length }) => {
+        const [training, heldOut] = this.corpora(data, length, validation);
+        return tokenObjective(this.network, training, heldOut);
+      },
+    );
+  }
+
+  /** Loss, perplexity and accuracy on all of `data`. `length` is the size of the windows that a text is cut into. */
+  async evaluate(data: LanguageData, options: { length?: number } = {}): Promise<TokenMetrics> {
+    const { length } = parseOptions('CausalLM.evaluate', { length: languageFitEntries.length }, options);
+    return tokenMetrics(this.network, this.corpora(data, length, 0)[0]);
+  }
+
+  /** The logits after each token, [length, vocabularySize], in one full pass. The caller disposes them. */
+  logits(input: TextInput | MixedInput): tf.Tensor2D {
+    const encoder = new MixedEncoder(this);
+    const ids = encoder.encode(input);
+    const hidden = () => this.network.body.withInserts(encoder.inserts()).forward([ids]).hidden;
+    return tf.tidy(() => logitsOf(this.network.predict(hidden())));
+  }
+
+  /** Continues a prompt. */
+  async generate(prompt: TextInput | MixedInput, options: GenerateOptions = {}): Promise<Generation> {
+    return (await this.generateBatch([prompt], options))[0];
+  }
+
+  /** Continues several prompts at once. They may differ in length. */
+  async generateBatch(
+    prompts: readonly (TextInput | MixedInput)[],
+    options: GenerateOptions = {},
+  ): Promise<Generation[]> {
+    return joinPieces(this.streamBatch(prompts, options));
+  }
+
+  /** `generate`, a token at a time. Leaving the loop early ends generation and frees its cache. */
+  stream(prompt: TextInput | MixedInput, options: GenerateOptions = {}): AsyncGenerator<GeneratedPiece> {
+    return this.streamBatch([prompt], options);
+  }
+
+  /** `generateBatch`, a token at a time. */
+  streamBatch(
+    prompts: readonly (TextInput | MixedInput)[],
+    options: GenerateOptions = {},
+  ): AsyncGenerator<GeneratedPiece> {
+    return this.streamThrough(undefined, prompts, options);
+  }
+
+  /** @internal `streamBatch`, with a ready-made policy in place of the `context`. */
+  async *streamThrough(
+    policy: ContextPolicy | undefined,
+    prompts: readonly (TextInput | MixedInput)[],
+    options: GenerateOptions,
+  ): AsyncGenerator<GeneratedPiece> {
+    const { overflow, stopTokens = this.stopTokens, ...settings } = parseOptions('generate', generateEntries, options);
+    if (overflow && settings.context)
+      throw new Error('generate: a "context" decides what happens past maxLength, so leave "overflow" out.');
+    if (!Array.isArray(prompts)) throw new Error(`Expected an array of prompts, but got ${describe(prompts)}.`);
+    const encoder = new MixedEncoder(this);
+    const encoded = prompts.map((prompt) => this.promptIds(encoder.encode(prompt)));
+    const { usableTokens } = this;
+    const decoders = encoded.map((ids) => this.tokenizer?.streamDecoder(ids.filter((id) => id < usableTokens)));
+    if (encoder.mixed && (settings.draft || settings.context))
+      throw new Error('generate: a prompt with embeddings or modalities cannot have a "draft" or a "context".');
+    const plan = {
+      ...settings,
+      temperature: temperatureOf(settings, options),
+      draft: settings.draft && CausalLM.draftOf(settings.draft),
+      stopTokens,
+      usableTokens,
+      tokenizer: this.tokenizer,
+      context: policy ?? settings.context ?? fullContext(overflow),
+    };
+    const inserts = encoder.inserts();
+    try {
+      yield* withText(generateTokens(withInserts(this.network, inserts), encoded, plan), decoders);
+    } finally {
+      inserts?.embeddings?.dispose();
+    }
+  }
+
+  /** @internal */
+  protected ownOptions() {
+    return { vocabularySize: this.vocabularySize, tieEmbeddings: this.tieEmbeddings, stopTokens: this.stopTokens };
+  }
+
+  private static draftOf(given: CausalLM | DraftOptions): Draft {
+    const { model, ...settings } = 'model' in given ? given : { model: given };
+    if (!(model instanceof CausalLM))
+      throw new Error('generate: "draft" must be a CausalLM, or options with one as "model". Open one with loadModel.');
+    if (model.weights.size === 0) throw new Error('generate: the draft is disposed. Build or load it again.');
+    const { network, tokenizer, usableTokens } = model;
+    return { network, tokenizer, usableTokens, config: resolveDraft(settings) };
+  }
+
+  private promptIds(ids: Int32Array): number[] {
+    if (ids.length > 0) return [...ids];
+    const { bos, eos } = this.tokenizer?.special ?? {};
+    const start = bos ?? eos;
+    if (start === undefined)
+      throw new Error('The prompt is empty, and this model has no start token. Give at least one token.');
+    return [start];
+  }
+
+  /** @internal The data, and its last `share` apart if that is above 0. */
+  corpora(data: LanguageData, length = Math.min(this.config.maxLength, 1024), share = 0): [Corpus, Corpus?] {
+    const list: unknown = isRecord(data) && 'examples' in data ? data.examples : data;
+    const parts = <T extends { length: number; slice(start?: number, end?: number): T }>(all: T) => {
+      const cut = all.length - Math.ceil(share * all.length);
+      return share > 0 ? [all.slice(0, cut), all.slice(cut)] : [all];
+    };
+    const [first, second] =
+      Array.isArray(list) && isRecord(list[0])
+        ? parts(list.map((example, i) => this.checkExample(example, i))).map(nextTokenExamples)
+        : parts(this.encode(list as TextInput)).map((tokens) => nextTokenWindows(tokens, length));
+    if (first.size === 0 || second?.size === 0)
+      throw new Error('There is too little data: each part of it needs at least two tokens.');
+    return [first, second];
+  }
+
+  private checkExample({ tokens, scored }: TokenExample, index: number): TokenExample {
+    if (scored?.length !== tokens?.length || !scored?.some((mark, i) => mark && i > 0)) {
+      throw new Error(
+        `Example ${index} needs "tokens" and "scored" of one length, with a token after the first that is scored.`,
+      );
+    }
+    return { tokens: this.encode(tokens), scored };
+  }
+}
+
+/** Refuses what a function that takes a model was given in its place. */
+export function requireCausalLM(where: string, model: CausalLM): void {
+  if (!(model instanceof CausalLM)) throw new Error(`${where}: expected a CausalLM, but got ${describe(model)}.`);
+  if (model.weights.size === 0) throw new Error(`${where}: the model is disposed. Build or load it again.`);
+}

@@ -1,0 +1,118 @@
+import { describe, instance, integer, parseOptions, rate } from '../../data/options';
+import { Tokenizer } from '../../data/tokenizers/tokenizer';
+import * as v from '../../data/valibot';
+import * as tf from '../../kernels/tf';
+import type { TransformerConfig, TransformerOptions } from '../../models/config';
+import type { Transformer } from '../../models/transformer';
+import { Model, type Weights } from '../model';
+
+/** Text, or its token ids. */
+export type TextInput = string | readonly number[] | Int32Array;
+
+export interface TextModelOptions extends TransformerOptions {
+  /** Without one, the model takes and gives token ids only. */
+  tokenizer?: Tokenizer;
+  /** Default: the tokenizer's size. */
+  vocabularySize?: number;
+}
+
+export const textModelEntries = {
+  tokenizer: v.optional(instance<Tokenizer>((value) => value instanceof Tokenizer, 'a Tokenizer')),
+  vocabularySize: v.optional(integer()),
+};
+
+/** The `validation` option of `fit`: a share of the data to hold out. */
+export const validationShare = (fallback: number) => v.optional(rate(), fallback);
+
+/** A model that reads tokens. */
+export abstract class TextModel extends Model {
+  readonly tokenizer?: Tokenizer;
+  readonly vocabularySize: number;
+  /** @internal */
+  abstract readonly network: { body: Transformer };
+
+  /** @internal */
+  protected constructor(
+    name: string,
+    config: TransformerConfig,
+    { tokenizer, vocabularySize = tokenizer?.size }: TextModelOptions,
+    weights?: Weights,
+  ) {
+    super(config, weights);
+    if (vocabularySize === undefined)
+      throw new Error(`${name}: give a "tokenizer", or a "vocabularySize" to work with token ids.`);
+    // Published checkpoints often add a padding token to the tokenizer alone, so only a new model must hold them all.
+    if (!weights && tokenizer && tokenizer.size > vocabularySize) {
+      throw new Error(
+        `${name}: the tokenizer has ${tokenizer.size} tokens, but vocabularySize is only ${vocabularySize}.`,
+      );
+    }
+    this.tokenizer = tokenizer;
+    this.vocabularySize = vocabularySize;
+  }
+
+  /**
+   * The last layer's state at each token, [length, dim]. The caller disposes it.
+   * @param options.vip The positions of further tokens that a model with `compression` is to keep whole.
+   */
+  hiddenStates(input: TextInput, options: { vip?: readonly number[] } = {}): tf.Tensor2D {
+    const ids = this.encode(input);
+    const position = v.pipe(integer(0), v.ltValue(ids.length, `a position below the input's ${ids.length} tokens`));
+    const entries = { vip: v.optional(v.array(position, 'an array of positions'), []) };
+    const marked = new Set(parseOptions(`${this.kind}.hiddenStates`, entries, options).vip);
+    const focus = (_: number, index: number) => marked.has(index) || this.predictsFrom(ids[index], index);
+    return tf.tidy(() => this.network.body.forward([ids], { focus }).hidden);
+  }
+
+  /** @internal Whether this is one of the few tokens that an encoder's head depends on most. */
+  protected predictsFrom(_token: number, _index: number): boolean {
+    return false;
+  }
+
+  /** @internal The number of ids that both the model and its tokenizer know. Either may have more. */
+  protected get usableTokens(): number {
+    return Math.min(this.vocabularySize, this.tokenizer?.size ?? Infinity);
+  }
+
+  /** @internal */
+  encode(input: TextInput, special = true): Int32Array {
+    if (typeof input === 'string') {
+      if (!this.tokenizer)
+        throw new Error(`This ${this.kind} has no tokenizer, so it needs token ids rather than text.`);
+      const tokens = Int32Array.from(this.tokenizer.encode(input, { special }));
+      const beyond = tokens.find((id) => id >= this.vocabularySize);
+      if (beyond === undefined) return tokens;
+      throw new Error(
+        `The text holds ${describe(this.tokenizer.decode([beyond], { special: true }))}, which the tokenizer knows as ${beyond}, but the model has only ${this.vocabularySize} tokens. Take it out of the text.`,
+      );
+    }
+    if (!Array.isArray(input) && !ArrayBuffer.isView(input))
+      throw new Error(`Expected text or an array of token ids, but got ${describe(input)}.`);
+    const ids = input as readonly number[];
+    const bad = ids.findIndex((id) => !(Number.isInteger(id) && id >= 0 && id < this.vocabularySize));
+    if (bad >= 0)
+      throw new Error(
+        `${describe(ids[bad])} is not a token of this model, whose ids run from 0 to ${this.vocabularySize - 1}.`,
+      );
+    return Int32Array.from(ids);
+  }
+
+  /** @internal The template's tokens before and after a text, such as BERT's cls and sep. */
+  protected frame(): [before: number[], after: number[]] {
+    const ids = this.tokenizer?.encode('') ?? [];
+    const { eos, sep } = this.tokenizer?.special ?? {};
+    const end = ids.findLastIndex((id) => id !== eos && id !== sep) + 1;
+    return [ids.slice(0, end), ids.slice(end)];
+  }
+
+  /** @internal */
+  protected attachments() {
+    return { tokenizer: this.tokenizer };
+  }
+
+  /** @internal */
+  protected files() {
+    const files = this.tokenizer?.toJSON();
+    return files ? { 'tokenizer.json': files.tokenizer, 'tokenizer_config.json': files.config } : {};
+  }
+}

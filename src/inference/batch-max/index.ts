@@ -1,0 +1,134 @@
+/**
+ * Batch-Max (Metel et al., "Batch-Max: Higher LLM Throughput using Larger Batch Sizes and KV Cache Compression", 2025).
+ *
+ * The cache is capped while the prompt is read as well as afterwards, so more sequences fit in the same memory. When it
+ * is full, each head of each sequence evicts the pairs with the least average attention. Time grows as length · budget,
+ * with a second pass over the scores for their column sums.
+ *
+ * Algorithm 1 reads its first block, a whole budget, at once. Here that block is read in chunks too, which gives the
+ * same results with smaller temporaries.
+ */
+
+import { topIndices } from '../../data/top';
+import * as tf from '../../kernels/tf';
+import type { Hooks } from '../../layers/pass';
+import type { TokenNetwork } from '../../models/language';
+import { readAndDispose } from '../../ops/read';
+import { breathe } from '../../training/trainer';
+import { DecodingCache } from '../cache';
+import { Decoder } from '../decoder';
+import { defineContext, type MemoryUse, type Reader } from '../policy';
+import type { Slots } from '../slots';
+import { type BatchMaxSettings, batchMaxEntries, batchMaxSettings, capacityOf } from './options';
+
+type Tokens = readonly (readonly number[])[];
+
+/**
+ * The `count` slots of a row that stay (§3.2), in order. Padding is never among them, and of equals the older goes.
+ * @param length The tokens that the sequence has read.
+ */
+export function survivors(
+  slots: Slots,
+  sequence: number,
+  head: number,
+  { count, length, ranking }: { count: number; length: number; ranking: BatchMaxSettings['ranking'] },
+): number[] {
+  const held = slots.occupied(sequence, head);
+  if (held.length <= count) return held;
+  const start = slots.index(sequence, head, 0);
+  const costs = new Float32Array(held.length);
+  for (let i = 0; i < held.length; i++) {
+    const at = start + held[i];
+    costs[i] = -slots.scores[at] / (ranking === 'sum' ? 1 : length - slots.positions[at]);
+  }
+  for (const i of topIndices(costs, held.length - count)) held[i] = -1;
+  return held.filter((slot) => slot >= 0);
+}
+
+export class BatchMaxReader implements Reader {
+  readonly decoder: Decoder;
+  private readonly peak = { bytes: 0, tokens: 0 };
+  private readonly evicts: boolean;
+  private reads = 0;
+
+  constructor(
+    private readonly network: TokenNetwork,
+    private readonly settings: BatchMaxSettings,
+  ) {
+    const { batch, variant, budget, promptLength, maxTokens } = settings;
+    this.decoder = new Decoder(network, new Array(batch).fill(0), new DecodingCache(capacityOf(settings)));
+    this.evicts = variant === 'batch-max' && budget < promptLength + maxTokens - 1;
+  }
+
+  /** |kv|: the slots in use, padding included. It is the same in every layer. */
+  get size(): number {
+    return this.decoder.cache.slots.get(0)?.used ?? 0;
+  }
+
+  async read(tokens: Tokens): Promise<Float32Array> {
+    const { variant, budget, chunkSize } = this.settings;
+    if (variant === 'decode-only' && this.reads > 0 && (this.reads === 1 || this.size === budget)) this.keepNewest();
+    this.reads++;
+    const longest = tokens.reduce((most, { length }) => Math.max(most, length), 0);
+    for (let left = longest; ; await breathe()) {
+      if (this.evicts && this.size === budget) this.evict();
+      const count = Math.min(left, chunkSize, this.evicts ? budget - this.size : Infinity);
+      // Counting from the end is padding on the left.
+      const chunk = tokens.map((all) => all.slice(-left, Math.max(0, all.length - left + count)));
+      left -= count;
+      if (left === 0) return this.scoring((hooks) => this.decoder.next(chunk, { hooks }));
+      await this.scoring((hooks) => this.decoder.feed(chunk, { hooks }));
+    }
+  }
+
+  memory(): MemoryUse {
+    return { peakCacheBytes: this.peak.bytes / this.settings.batch, peakCacheTokens: this.peak.tokens };
+  }
+
+  dispose(): void {
+    this.decoder.dispose();
+  }
+
+  /** Runs a pass, and adds its attention to the slots' sums, averaged over the query heads that share a slot. */
+  private async scoring<Result>(pass: (hooks?: Hooks) => Result | Promise<Result>): Promise<Result> {
+    const { cache } = this.decoder;
+    const { heads, keyHeads } = this.network.body.config;
+    const sums: tf.Tensor[] = [];
+    const hooks: Hooks = { columns: (_, compute) => void sums.push(tf.keep(compute().sums)) };
+    try {
+      const result = await pass(this.evicts ? hooks : undefined);
+      for (const [layer, values] of (await Promise.all(sums.map(readAndDispose))).entries())
+        cache.slots.get(layer)?.addScores(values, keyHeads / heads);
+      this.peak.bytes = Math.max(this.peak.bytes, cache.bytes);
+      this.peak.tokens = Math.max(this.peak.tokens, this.size);
+      return result;
+    } finally {
+      tf.dispose(sums);
+    }
+  }
+
+  private evict(): void {
+    const { budget, chunkSize, ranking } = this.settings;
+    const { cache, lengths } = this.decoder;
+    for (const slots of cache.slots.values())
+      slots.gather((i, head) => survivors(slots, i, head, { count: budget - chunkSize, length: lengths[i], ranking }));
+  }
+
+  /** Algorithm 2. The memory that the prompt took is given back. */
+  private keepNewest(): void {
+    const { budget, maxTokens } = this.settings;
+    for (const slots of this.decoder.cache.slots.values())
+      slots.gather((i, head) => slots.occupied(i, head).slice(-1), Math.min(budget, maxTokens));
+  }
+}
+
+export const batchMaxContext = defineContext({
+  options: batchMaxEntries,
+  create: (options) => ({
+    open(network, prompts, maxTokens) {
+      const promptLength = prompts.reduce((most, { length }) => Math.max(most, length), 0);
+      const load = { batch: prompts.length, promptLength, maxTokens };
+      return new BatchMaxReader(network, batchMaxSettings(options, network.body, load));
+    },
+  }),
+});

@@ -1,0 +1,88 @@
+/**
+ * Treeformer (Madaan et al., "Treeformer: Dense Gradient Trees for Efficient Attention Computation", 2023).
+ *
+ * Queries and keys descend a learned decision tree. Fine attention (eq. 3) is a softmax over the keys in the query's
+ * leaf: with even leaves it costs length² / leaves. Coarse attention (eq. 4) mixes the mean values of the nodes on the
+ * query's path, and costs length · height.
+ *
+ * The paper describes encoders only, and does not say how the loss reaches the splits. Ours are the causal forms, the
+ * zeros that an empty node gives, the balance loss, and the gradient of the memberships (`TreeCredit`, `TreeMeans`).
+ * For fine attention that gradient visits all pairs, so only frozen trees train in less than quadratic time.
+ */
+
+import { between, flag, integer, oneOf, type Parsed } from '../../../data/options';
+import * as v from '../../../data/valibot';
+import { attendInLeaves } from '../../../ops/treeformer';
+import { denseMechanism } from '../dense';
+import { type Mechanism, MultiHead } from '../multi-head';
+import { defineAttention, type Host } from '../types';
+import { CoarseAttention } from './coarse';
+import { Router } from './router';
+
+export interface TreeformerOptions {
+  type: 'treeformer';
+  /** Attention within the query's leaf, or a mix of the means along its path. Default 'fine'. */
+  variant?: 'fine' | 'coarse';
+  /** The levels of a binary tree, which has 2^height leaves. Default 3. */
+  height?: number;
+  /** In place of `height`: the children of each node, level by level. */
+  branching?: readonly number[];
+  /** In place of either, the paper's tree: 'bert' has height 2 (coarse: 7), 'lra' 6, and 'k-ary' is [100, 10]. */
+  preset?: 'bert' | 'lra' | 'k-ary';
+  /** Passes no gradient through the routing, which keeps the splits as they are and training sparse. Default false. */
+  frozen?: boolean;
+  /** The weight of a loss that evens out the leaves. It acts in a model's `fit`, unless frozen. Default 0. */
+  balance?: number;
+}
+
+const mostLevels = 16;
+const mostLeaves = 2 ** mostLevels;
+
+const entries = {
+  variant: v.optional(oneOf(['fine', 'coarse']), 'fine'),
+  height: v.optional(v.pipe(integer(0), v.maxValue(mostLevels, `at most ${mostLevels}`))),
+  branching: v.optional(v.array(integer(2), 'an array with the number of children at each level')),
+  preset: v.optional(oneOf(['bert', 'lra', 'k-ary'])),
+  frozen: v.optional(flag(), false),
+  balance: v.optional(between(0), 0),
+};
+
+/** The shape of the tree that the options ask for. */
+export function branchingOf(options: Omit<TreeformerOptions, 'type'>): number[] {
+  const given = (['height', 'branching', 'preset'] as const).filter((name) => options[name] !== undefined);
+  if (given.length > 1)
+    throw new Error(`treeformer attention: "${given[0]}" and "${given[1]}" both set the tree's shape. Give only one.`);
+  if (options.preset === 'k-ary') return [100, 10];
+  const heights = { bert: options.variant === 'coarse' ? 7 : 2, lra: 6 };
+  const height = options.preset ? heights[options.preset] : (options.height ?? 3);
+  const branching = [...(options.branching ?? new Array<number>(height).fill(2))];
+  if (branching.reduce((a, b) => a * b, 1) > mostLeaves)
+    throw new Error(`treeformer attention: "branching" [${branching}] gives over ${mostLeaves} leaves. Use fewer.`);
+  return branching;
+}
+
+/** Cached keys descend the tree anew at each step, since a context policy may have moved or turned them. */
+function fineMechanism(host: Host, router: Router): Mechanism {
+  const dense = denseMechanism(host);
+  return (q, keys, pass) => {
+    const { layout, random, window } = pass;
+    const routes = router.route(q, keys, pass);
+    if (router.branching.length === 0) return dense(q, keys, pass);
+    return attendInLeaves(
+      { q, k: keys.k, v: keys.v, queryPositions: layout.positions, keyPositions: keys.positions },
+      routes,
+      { causal: host.causal, window, ...(random && { dropout: host.dropout, seed: random.bits() }) },
+    );
+  };
+}
+
+export const treeformer = defineAttention({
+  supports: { causal: true, bidirectional: true, cache: true },
+  options: entries,
+  create(parameters, host, options: Parsed<typeof entries>) {
+    const router = new Router(parameters.scope('tree'), host, { ...options, branching: branchingOf(options) });
+    return options.variant === 'fine'
+      ? new MultiHead(parameters, host, fineMechanism(host, router))
+      : new CoarseAttention(parameters, host, router);
+  },
+});
