@@ -10,13 +10,19 @@ const webgpuFiles = readdirSync(new URL('test', import.meta.url), { recursive: t
   .filter((path) => path.endsWith('.test.ts'))
   .filter((path) => /describe(Backends|Laws|Webgpu)/.test(readFileSync(new URL(path, import.meta.url), 'utf8')));
 
+/** The suites that need another program, or a package registry. */
+const outsideFiles = ['test/{browser,notebooks,package,tensorflow}/**/*.test.ts', 'test/distributed/mpi.test.ts'];
+
 const main = {
   name: 'main',
   include: ['test/**/*.test.ts'],
+  exclude: outsideFiles,
   maxWorkers: '100%',
   env: { LONGSPAN_TEST_BACKENDS: others.join(',') },
   ...timeouts,
 };
+
+const outside = { ...main, name: 'outside', include: outsideFiles, exclude: [] };
 
 // Compiling shaders is most of the cost on a software adapter. So the suites on webgpu, from whichever file, run in
 // one process, where they share one device and compile each shader once.
@@ -32,7 +38,11 @@ const webgpu = {
   testTimeout: 300_000, // whichever test comes first compiles the shaders for the rest
 };
 
-const projects = [...(others.length > 0 ? [main] : []), ...(backends.includes('webgpu') ? [webgpu] : [])];
+const projects = [...(others.length > 0 ? [main, outside] : []), ...(backends.includes('webgpu') ? [webgpu] : [])];
 export default defineConfig({
-  test: { globalSetup: 'test/support/scratch.ts', projects: projects.map((test) => ({ test })) },
+  test: {
+    reporters: 'minimal',
+    globalSetup: 'test/support/scratch.ts',
+    projects: projects.map((test) => ({ test })),
+  },
 });

@@ -1,6 +1,7 @@
 /** The public names that work on every platform. Browsers get these; src/index.ts adds those that need Node. */
 
 export { type AttentionPattern, attentionPattern } from './api/compare/attention-pattern';
+export { checkAttention } from './api/compare/laws';
 export type { AnsweredPrompt } from './api/papers/answered';
 export {
   type BatchMaxCalibration,
@@ -35,7 +36,13 @@ export type { EvaluateOptions, ItemId, Recommendation, RecommendOptions, Similar
 export type { Recommender, RecommenderFitOptions, RecommenderOptions } from './api/recommend/recommender';
 export { SASRec, type SASRecOptions } from './api/recommend/sasrec';
 export { BERT, type BERTOptions, type MaskCandidate, type MaskedData, type MaskedFitOptions } from './api/text/bert';
-export { CausalLM, type CausalLMOptions, type LanguageData } from './api/text/causal-lm';
+export {
+  CausalLM,
+  type CausalLMOptions,
+  type DraftOptions,
+  type GenerateOptions,
+  type LanguageData,
+} from './api/text/causal-lm';
 export {
   BERTClassifier,
   type BERTClassifierOptions,
@@ -51,7 +58,7 @@ export {
   type PairGenerateOptions,
   type TextPair,
 } from './api/text/encoder-decoder';
-export type { DraftOptions, GeneratedPiece, GenerateOptions, Generation } from './api/text/generation';
+export type { GeneratedPiece, Generation } from './api/text/generation';
 export type { LanguageFitOptions } from './api/text/language-fit';
 export type { MixedInput, Segment } from './api/text/mixed-input';
 export type { TextInput, TextModel } from './api/text/text-model';
@@ -103,7 +110,13 @@ export {
   TreeformerAttention,
   ZETAAttention,
 } from './layers/attention/layers';
-export { type AttentionConfig, type AttentionName, attentionTypes } from './layers/attention/registry';
+export { type AttentionDefinition, registerAttention } from './layers/attention/register';
+export {
+  type AttentionConfig,
+  type AttentionName,
+  attentionTypes,
+  type RegisteredAttention,
+} from './layers/attention/registry';
 export { stemBudgets, stemMetric } from './layers/attention/stem/plug-in';
 export type { SADAOptions } from './layers/sada/options';
 export type { VCCOptions } from './layers/vcc/options';

@@ -1,5 +1,6 @@
 import { randomInt } from 'node:crypto';
-import { generateEntries, joinPieces } from '../api/text/generation';
+import { generateEntries } from '../api/text/causal-lm';
+import { joinPieces } from '../api/text/generation';
 import { type Generation, loadModel, loadText, useBackend } from '../index';
 import { draftEntries } from '../inference/token-timing/options';
 import type { RunningFlags } from './flags';

@@ -9,8 +9,14 @@ export class DecodingCache implements Cache {
   readonly slots = new Map<number, Slots>();
   private readonly states = new Map<number, LayerState>();
 
-  /** @param capacity The slots to set aside in each layer at the start. More are added when they run out. */
-  constructor(private readonly capacity = 0) {}
+  /**
+   * @param capacity The slots to set aside in each layer at the start. More are added when they run out.
+   * @param show Changes the keys that attention is given, and not those that are stored.
+   */
+  constructor(
+    private readonly capacity = 0,
+    private readonly show?: (stored: Keys) => Keys,
+  ) {}
 
   get bytes(): number {
     return this.all().reduce((sum, state) => sum + state.bytes, 0);
@@ -25,12 +31,15 @@ export class DecodingCache implements Cache {
       this.slots.set(layer, slots);
     }
     slots.append(k, v, packing.positions);
-    return slots.view();
+    const stored = slots.view();
+    return this.show?.(stored) ?? stored;
   }
 
   appendWith(layer: number, { packing, length }: Layout, write: (keys: Keys, at: number) => tf.Tensor4D[]): void {
     const slots = this.slots.get(layer);
-    if (slots && packing) slots.appendWith(length, packing.positions, (at) => write(slots.view(slots.positions), at));
+    // The writer attends to the stores themselves, which would pass over `show`.
+    if (slots && packing && !this.show)
+      slots.appendWith(length, packing.positions, (at) => write(slots.view(slots.positions), at));
   }
 
   state<State extends LayerState>(layer: number, create: () => State): State {
@@ -50,7 +59,7 @@ export class DecodingCache implements Cache {
 
   /** An independent cache holding the given sequences, which may repeat. */
   fork(sequences: readonly number[]): DecodingCache {
-    const copy = new DecodingCache(this.capacity);
+    const copy = new DecodingCache(this.capacity, this.show);
     for (const [layer, slots] of this.slots) copy.slots.set(layer, slots.fork(sequences));
     for (const [layer, state] of this.states) copy.states.set(layer, state.fork(sequences));
     return copy;

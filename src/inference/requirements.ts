@@ -7,10 +7,14 @@ export const refusal =
     throw new Error(`${name} context: ${problem}.`);
   };
 
-export function requireDense(name: string, { attention }: TransformerConfig): void {
-  const other = attention.find(({ type }) => type !== 'dense');
+/** @param lastLayer For a context that runs the model no further than this. */
+export function requireDense(name: string, { attention }: TransformerConfig, lastLayer?: number): void {
+  const other = attention.slice(0, (lastLayer ?? Infinity) + 1).find(({ type }) => type !== 'dense');
+  const where = lastLayer === undefined ? '' : ` up to layer ${lastLayer}`;
   if (other)
-    refusal(name)(`the model has ${other.type} attention, and needs dense. Swap it with withAttention('dense')`);
+    refusal(name)(
+      `the model has ${other.type} attention, and needs dense${where}. Swap it with withAttention('dense')`,
+    );
 }
 
 /** For a context that leaves every token at its position. */

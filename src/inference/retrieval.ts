@@ -6,6 +6,7 @@ import type { Tokenizer } from '../data/tokenizers/tokenizer';
 import * as v from '../data/valibot';
 import type { TokenNetwork } from '../models/language';
 import { type ContextType, fullContext, type Reader } from './policy';
+import { requireDense } from './requirements';
 
 export type Ids = readonly number[];
 
@@ -60,14 +61,9 @@ export const shareOfLength = ({ body }: TokenNetwork, share: number) => Math.cei
 
 /** Refuses a layer whose attention scores cannot be read. */
 export function checkLayer(name: string, { body }: TokenNetwork, layer: number): void {
-  const { layers, attention } = body.config;
+  const { layers } = body.config;
   if (layer >= layers) throw new Error(`${name}: "layer" must be from 0 to ${layers - 1}, but got ${layer}.`);
-  const other = attention.slice(0, layer + 1).find(({ type }) => type !== 'dense');
-  if (other) {
-    throw new Error(
-      `${name}: the model has ${other.type} attention, and needs dense up to layer ${layer}. Swap it with withAttention('dense').`,
-    );
-  }
+  requireDense(name, body.config, layer);
 }
 
 /** Each prompt as the kept parts of its context and then its query. Prompts with the same context share its reading. */

@@ -41,7 +41,12 @@ export class Slots implements LayerState {
    */
   view(positions: Int32Array = this.positions.slice()): Keys {
     const [k, v] = this.stores;
-    return { k, v, positions: tf.tensor3d(positions, [this.batch, this.heads, this.capacity], 'int32') };
+    return {
+      k,
+      v,
+      positions: tf.tensor3d(positions, [this.batch, this.heads, this.capacity], 'int32'),
+      used: this.used,
+    };
   }
 
   /** Makes room for `capacity` slots in a row, so that appending up to there copies nothing. */

@@ -52,6 +52,8 @@ export interface Keys {
   v: tf.Tensor4D;
   /** int32 [batch, 1 or keyHeads, slots], with -1 for a slot that is empty */
   positions: tf.Tensor3D;
+  /** In a cache: the slots from here on are empty. */
+  used?: number;
 }
 
 /** An encoder's output for a batch. */

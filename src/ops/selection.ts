@@ -75,3 +75,6 @@ export const countBelow = (ascending: tf.Tensor, values: tf.Tensor): tf.Tensor =
 /** float32 [rows, count]: 0 … count − 1 in each row. */
 export const counting = (rows: number, count: number): tf.Tensor =>
   tf.tile(tf.expandDims(tf.range(0, count), 0), [rows, 1]);
+
+/** ⌊x / by⌋ of whole numbers held as float32. The half keeps a GPU's inexact division from rounding a whole quotient away. */
+export const quotient = (x: tf.Tensor, by: tf.Tensor | number): tf.Tensor => tf.floor(tf.div(tf.add(x, 0.5), by));

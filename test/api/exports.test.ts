@@ -15,7 +15,8 @@ const everywhere = {
     FlashPrefillAttention Interactions leafStatistics LISAAttention lisaPreset LISARecommender MMInferenceAttention
     MRAAttention NystromAttention parseInteractions parseLabelledText passkeyTask Popularity PrescoringAttention
     ReformerAttention retrievePassages SADA SASRec StarAttention StemAttention stemBudgets stemMetric
-    syntheticInteractions Tokenizer TreeformerAttention useBackend ZETAAttention`),
+    syntheticInteractions Tokenizer TreeformerAttention useBackend ZETAAttention
+    checkAttention registerAttention`),
   types: words(`
     AnsweredPrompt AssociativeRecallTaskOptions AttentionChoice AttentionConfig AttentionLayer AttentionLayerOptions
     AttentionName AttentionOptions AttentionPattern BackendInfo BackendName BatchMaxCalibration
@@ -32,7 +33,8 @@ const everywhere = {
     SADAGenerateOptions SADAMemory SADAMetrics SADAOptions SASRecOptions Segment SimilarOptions SplitOptions
     StepReport StopReason StreamDecoder SyntheticOptions Task TextInput TextModel TextPair ThresholdCalibration
     ThresholdCalibrationOptions TokenExample TokenMetrics TokenTimingCalibration TrainTokenizerOptions
-    TransformerConfig TransformerOptions VCCOptions`),
+    TransformerConfig TransformerOptions VCCOptions
+    AttentionDefinition RegisteredAttention`),
 };
 
 const nodeOnly = {

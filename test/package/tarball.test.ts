@@ -9,6 +9,22 @@ import { itRunsOnNative, onNode, readmeExample } from './support';
 describe('the tarball, installed with --ignore-scripts', () => {
   itRunsOnNative(packedFolder);
 
+  it(
+    "type-checks and runs the example of a user's own attention",
+    async () => {
+      const folder = await packedFolder();
+      const source = readFileSync(join(root, 'examples/own-attention.ts'), 'utf8');
+      expect(source.split('\n').length).toBeLessThan(50);
+      writeFileSync(join(folder, 'main.ts'), source);
+      const flags = '--strict --skipLibCheck --target es2022 --module nodenext main.ts'.split(' ');
+      await run(folder, process.execPath, [join(root, 'node_modules/typescript/bin/tsc'), ...flags]);
+      const { stdout } = await run(folder, process.execPath, ['main.js']);
+      expect(stdout).toContain('obeys 15 laws on native');
+      expect(Number(/'hr@10': ([\d.]+)/.exec(stdout)[1])).toBeGreaterThan(0.3);
+    },
+    installTimeout,
+  );
+
   it.runIf(process.platform === 'linux')(
     'carries addons that need no libstdc++',
     async () => {

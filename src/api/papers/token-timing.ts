@@ -1,8 +1,8 @@
 /** TokenTiming's choice of the alignment's band (its appendix K). */
 import { describe } from '../../data/options';
 import type { Path } from '../../inference/token-timing/alignment';
+import type { DraftOptions, GenerateOptions } from '../text/causal-lm';
 import { type CausalLM, requireCausalLM } from '../text/causal-lm';
-import type { DraftOptions, GenerateOptions } from '../text/generation';
 import type { TextInput } from '../text/text-model';
 
 export interface TokenTimingCalibration {

@@ -184,19 +184,42 @@ export async function recommend(
   return chooseFor(scorer, indices, includeSeen, choose);
 }
 
-export async function evaluate(
-  scorer: Scorer,
-  items: Catalogue,
-  data: Interactions,
-  options: EvaluateOptions,
-  trainedSplit?: SplitOptions,
-): Promise<RankingMetrics> {
-  const { split: given, on, ...protocol } = parseOptions('evaluate', evaluateEntries, options);
-  const split = splitFor(items, data, given ?? trainedSplit);
-  if (split[on].length === 0) {
-    throw new Error(
-      `evaluate: the split "${split.name}" of ${data.label} holds out no ${on} items. Leave-one-out needs users with three items or more.`,
-    );
+/** What every recommender offers, given its way of scoring. */
+export abstract class Ranker {
+  abstract readonly items: Catalogue;
+  /** @internal */
+  abstract readonly scorer: Scorer;
+  /** @internal The split that it was trained with. */
+  trainedSplit?(): SplitOptions | undefined;
+
+  /** The best next items after `history`, oldest first. An empty history gets the most popular items. */
+  async recommend(history: readonly ItemId[], options: RecommendOptions = {}): Promise<Recommendation[]> {
+    return (await this.recommendBatch([history], options))[0];
   }
-  return rankingMetrics(scorer, split[on], protocol, split.name);
+
+  /** `recommend` for many users at once, which is much faster. */
+  recommendBatch(
+    histories: readonly (readonly ItemId[])[],
+    options: RecommendOptions = {},
+  ): Promise<Recommendation[][]> {
+    return recommend(this.scorer, this.items, histories, options);
+  }
+
+  /** Ranks each user's held-out item. A target that the model does not know counts as a miss. */
+  async evaluate(data: Interactions, options: EvaluateOptions = {}): Promise<RankingMetrics> {
+    const { split: given, on, ...protocol } = parseOptions('evaluate', evaluateEntries, options);
+    const split = splitFor(this.items, data, given ?? this.trainedSplit?.());
+    if (split[on].length === 0) {
+      throw new Error(
+        `evaluate: the split "${split.name}" of ${data.label} holds out no ${on} items. Leave-one-out needs users with three items or more.`,
+      );
+    }
+    return rankingMetrics(this.scorer, split[on], protocol, split.name);
+  }
+}
+
+/** Gives Ranker's methods to a class that extends another. That class declares an interface of its name to match. */
+export function mixInRanker({ prototype }: { prototype: Ranker }): void {
+  const { constructor: _, ...methods } = Object.getOwnPropertyDescriptors(Ranker.prototype);
+  Object.defineProperties(prototype, methods);
 }

@@ -12,18 +12,16 @@ import { readAndDispose } from '../../ops/read';
 import { type ItemLossName, itemLossNames } from '../../training/objectives/item-losses';
 import { type NextItemSettings, nextItemLoss } from '../../training/objectives/next-item';
 import type { FitOptions, FitReport } from '../../training/options';
-import { type RankingMetrics, rankingMetrics } from '../../training/ranking';
+import { rankingMetrics } from '../../training/ranking';
 import { type Scorer, type Scores, withColdStart } from '../../training/scorer';
 import { Model, type Weights } from '../model';
 import {
   chooser,
   countItems,
-  type EvaluateOptions,
-  evaluate,
   type ItemId,
+  mixInRanker,
+  type Ranker,
   type Recommendation,
-  type RecommendOptions,
-  recommend,
   type SimilarOptions,
   splitFor,
   splitOption,
@@ -81,7 +79,11 @@ export const maskingEntries = {
 /** What training learns of the data besides weights. It is saved in items.json. */
 const usageSchema = v.object({ counts: v.optional(v.array(v.number())), split: v.optional(splitOption()) });
 
+// biome-ignore lint/correctness/noUnusedVariables: it merges with the class, whose type parameter it must repeat.
+export interface Recommender<Options extends RecommenderFitOptions = RecommenderFitOptions> extends Ranker {}
+
 /** A model that recommends the next item from a user's history. It knows no users, so it serves new ones as well. */
+// biome-ignore lint/suspicious/noUnsafeDeclarationMerging: mixInRanker supplies the methods.
 export abstract class Recommender<Options extends RecommenderFitOptions = RecommenderFitOptions> extends Model {
   readonly items: Catalogue;
   /** @internal */
@@ -164,19 +166,6 @@ export abstract class Recommender<Options extends RecommenderFitOptions = Recomm
     });
   }
 
-  /** The best next items after `history`, oldest first. An empty history gets the most popular items. */
-  async recommend(history: readonly ItemId[], options: RecommendOptions = {}): Promise<Recommendation[]> {
-    return (await this.recommendBatch([history], options))[0];
-  }
-
-  /** `recommend` for many users at once, which is much faster. */
-  recommendBatch(
-    histories: readonly (readonly ItemId[])[],
-    options: RecommendOptions = {},
-  ): Promise<Recommendation[][]> {
-    return recommend(this.scorer, this.items, histories, options);
-  }
-
   /** The items nearest to one item, by the cosine of their embeddings. */
   async similar(id: ItemId, options: SimilarOptions = {}): Promise<Recommendation[]> {
     const choose = chooser(this.items, 'similar', options);
@@ -198,15 +187,9 @@ export abstract class Recommender<Options extends RecommenderFitOptions = Recomm
     return choice.best();
   }
 
-  /** Ranks each user's held-out item. A target that the model does not know counts as a miss. */
-  evaluate(data: Interactions, options: EvaluateOptions = {}): Promise<RankingMetrics> {
-    return evaluate(
-      this.scorer,
-      this.items,
-      data,
-      options,
-      this.usage.split?.type === 'none' ? undefined : this.usage.split,
-    );
+  /** @internal */
+  trainedSplit() {
+    return this.usage.split?.type === 'none' ? undefined : this.usage.split;
   }
 
   /** @internal */
@@ -262,3 +245,4 @@ export abstract class Recommender<Options extends RecommenderFitOptions = Recomm
     return sparseUpdates ?? (!obstacle && this.items.size >= manyItems);
   }
 }
+mixInRanker(Recommender);

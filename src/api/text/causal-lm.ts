@@ -1,11 +1,12 @@
-import { describe, flag, parseOptions } from '../../data/options';
+import { describe, flag, instance, oneOf, parseOptions } from '../../data/options';
 import { isRecord } from '../../data/storage/storage';
 import type { Task, TokenExample } from '../../data/tasks';
 import * as v from '../../data/valibot';
+import { type ContextConfig, type ContextName, contextPolicy } from '../../inference/contexts';
 import { generateTokens } from '../../inference/generate';
-import { type ContextPolicy, fullContext } from '../../inference/policy';
+import { type ContextPolicy, fullContext, type Overflow } from '../../inference/policy';
 import type { Draft } from '../../inference/token-timing';
-import { resolveDraft } from '../../inference/token-timing/options';
+import { type DraftSettings, resolveDraft } from '../../inference/token-timing/options';
 import * as tf from '../../kernels/tf';
 import { resolveConfig } from '../../models/config';
 import { CausalNetwork, logitsOf, withInserts } from '../../models/language';
@@ -20,12 +21,11 @@ import {
 import type { FitReport } from '../../training/options';
 import type { Weights } from '../model';
 import {
-  type DraftOptions,
   type GeneratedPiece,
-  type GenerateOptions,
   type Generation,
-  generateEntries,
   joinPieces,
+  type SamplingOptions,
+  samplingEntries,
   temperatureOf,
   tokenList,
   withText,
@@ -40,6 +40,30 @@ export interface CausalLMOptions extends TextModelOptions {
   /** The tokens that end generation. Default: the tokenizer's end-of-text token, if it has one. */
   stopTokens?: readonly number[];
 }
+
+export interface DraftOptions extends DraftSettings {
+  /** A smaller model that guesses ahead. Its tokenizer may differ from the target's. */
+  model: CausalLM;
+}
+
+export interface GenerateOptions extends SamplingOptions {
+  /**
+   * Past `maxLength`, 'slide' goes on from the latest tokens and 'extend' keeps them all, which needs rotary positions.
+   * By default a sequence slides, unless its prompt alone is too long.
+   */
+  overflow?: Overflow;
+  /** A way to read a long prompt, by name or with its options. Default: everything, as far as `overflow` allows. */
+  context?: ContextName | ContextConfig;
+  /** Speculative decoding: a model that guesses the next tokens, which this one checks several at a time. */
+  draft?: CausalLM | DraftOptions;
+}
+
+export const generateEntries = {
+  ...samplingEntries,
+  overflow: v.optional(oneOf(['slide', 'extend'])),
+  context: v.optional(v.pipe(v.unknown(), v.transform(contextPolicy))),
+  draft: v.optional(instance<CausalLM | DraftOptions>(isRecord, 'a CausalLM, or options with one as "model"')),
+};
 
 /** One long text or its ids, which is cut into windows; or separate examples, such as a generated task's. */
 export type LanguageData = TextInput | Task | readonly TokenExample[];

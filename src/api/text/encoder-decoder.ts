@@ -15,9 +15,9 @@ import type { FitOptions, FitReport } from '../../training/options';
 import type { Weights } from '../model';
 import {
   type GeneratedPiece,
-  type GenerateOptions,
   type Generation,
   joinPieces,
+  type SamplingOptions,
   samplingEntries,
   temperatureOf,
   withText,
@@ -50,7 +50,7 @@ export interface PairFitOptions extends FitOptions {
   validation?: number;
 }
 
-export type PairGenerateOptions = Pick<GenerateOptions, keyof typeof samplingEntries>;
+export type PairGenerateOptions = SamplingOptions;
 
 const family = {
   name: 'EncoderDecoder',

@@ -1,22 +1,14 @@
 /** The options and results of `generate`, for every model that writes text. */
 
-import { abortSignal, between, instance, integer, oneOf, positive } from '../../data/options';
-import { isRecord } from '../../data/storage/storage';
+import { abortSignal, between, integer, positive } from '../../data/options';
 import type { StreamDecoder } from '../../data/tokenizers/tokenizer';
 import * as v from '../../data/valibot';
-import { type ContextConfig, type ContextName, contextPolicy } from '../../inference/contexts';
 import type { GenerationEvent, StopReason } from '../../inference/generate';
-import type { MemoryUse, Overflow } from '../../inference/policy';
+import type { MemoryUse } from '../../inference/policy';
 import type { Sampling } from '../../inference/sampler';
-import type { DraftReport, DraftSettings } from '../../inference/token-timing/options';
-import type { CausalLM } from './causal-lm';
+import type { DraftReport } from '../../inference/token-timing/options';
 
-export interface DraftOptions extends DraftSettings {
-  /** A smaller model that guesses ahead. Its tokenizer may differ from the target's. */
-  model: CausalLM;
-}
-
-export interface GenerateOptions {
+export interface SamplingOptions {
   /** Default 128. */
   maxTokens?: number;
   /** Default 0, which always takes the likeliest token. */
@@ -31,15 +23,6 @@ export interface GenerateOptions {
   seed?: number;
   /** Ends generation after the current token. What was generated is still returned. */
   signal?: AbortSignal;
-  /**
-   * Past `maxLength`, 'slide' goes on from the latest tokens and 'extend' keeps them all, which needs rotary positions.
-   * By default a sequence slides, unless its prompt alone is too long.
-   */
-  overflow?: Overflow;
-  /** A way to read a long prompt, by name or with its options. Default: everything, as far as `overflow` allows. */
-  context?: ContextName | ContextConfig;
-  /** Speculative decoding: a model that guesses the next tokens, which this one checks several at a time. */
-  draft?: CausalLM | DraftOptions;
 }
 
 export interface Generation {
@@ -81,13 +64,6 @@ export const samplingEntries = {
   stopTokens: v.optional(tokenList()),
   seed: v.optional(integer(0), () => Math.floor(Math.random() * 2 ** 32)),
   signal: v.optional(abortSignal()),
-};
-
-export const generateEntries = {
-  ...samplingEntries,
-  overflow: v.optional(oneOf(['slide', 'extend'])),
-  context: v.optional(v.pipe(v.unknown(), v.transform(contextPolicy))),
-  draft: v.optional(instance<CausalLM | DraftOptions>(isRecord, 'a CausalLM, or options with one as "model"')),
 };
 
 /** Asking for a filter is asking for sampling. */

@@ -20,39 +20,23 @@ export interface ScanSettings {
   dualChunk: boolean;
 }
 
-/** Shows the first slots further on than they are (Eq. 6). What it stores never turns, so rounding cannot add up. */
-class MovedSinksCache extends DecodingCache {
-  distance = 0;
-
-  constructor(
-    capacity: number,
-    private readonly sinks: number,
-    private readonly frequencies?: Float32Array,
-  ) {
-    super(capacity);
-  }
-
-  override append(layer: number, k: tf.Tensor4D, v: tf.Tensor4D, layout: Layout): Keys {
-    const keys = super.append(layer, k, v, layout);
-    const { sinks, distance, frequencies } = this;
-    if (sinks === 0 || distance === 0 || !frequencies) return keys;
-    const { cos, sin } = anglesOf(tf.fill([1, sinks], distance, 'int32'), frequencies);
-    // Turning the other slots by no angle is far cheaper than slicing them off.
-    const rest = [1, keys.k.shape[2] - sinks, frequencies.length];
-    const angles = { cos: tf.concat([cos, tf.fill(rest, 1)], 1), sin: tf.concat([sin, tf.fill(rest, 0)], 1) };
-    return { ...keys, k: rotate(keys.k, angles) };
-  }
-
-  /** Declines: the keys that are shown are not those that are stored. */
-  override appendWith(): void {}
+/** Shows the first slots further on than they are (Eq. 6). What is stored never turns, so rounding cannot add up. */
+function moveSinks(keys: Keys, sinks: number, distance: number, frequencies?: Float32Array): Keys {
+  if (sinks === 0 || distance === 0 || !frequencies) return keys;
+  const { cos, sin } = anglesOf(tf.fill([1, sinks], distance, 'int32'), frequencies);
+  // Turning the other slots by no angle is far cheaper than slicing them off.
+  const rest = [1, keys.k.shape[2] - sinks, frequencies.length];
+  const angles = { cos: tf.concat([cos, tf.fill(rest, 1)], 1), sin: tf.concat([sin, tf.fill(rest, 0)], 1) };
+  return { ...keys, k: rotate(keys.k, angles) };
 }
 
 /** One context, read as far as the retrieval layer's keys. */
 export class Scan {
   /** Those keys, by chunk: each [1, keyHeads, tokens, headDim], rotated. */
   readonly keys: tf.Tensor4D[] = [];
-  private readonly cache: MovedSinksCache;
+  private readonly cache: DecodingCache;
   private readonly decoder: Decoder;
+  private sinkDistance = 0;
 
   constructor(
     private readonly network: TokenNetwork,
@@ -61,7 +45,9 @@ export class Scan {
   ) {
     const { sinks, window, chunkSize } = settings;
     const capacity = Math.min(context.length, sinks + window + chunkSize);
-    this.cache = new MovedSinksCache(capacity, sinks, network.body.frequencies);
+    this.cache = new DecodingCache(capacity, (keys) =>
+      moveSinks(keys, sinks, this.sinkDistance, network.body.frequencies),
+    );
     this.decoder = new Decoder(network, [0], this.cache);
   }
 
@@ -76,7 +62,7 @@ export class Scan {
     // Chunks count from 1, as in Eq. 6 and 7.
     for (let i = 1; i <= chunks; i++) {
       const tokens = context.slice(this.decoder.lengths[0], sinks + i * chunkSize);
-      if (dualChunk) this.cache.distance = Math.max(0, i - 2) * chunkSize;
+      if (dualChunk) this.sinkDistance = Math.max(0, i - 2) * chunkSize;
       const distance = dualChunk ? Math.max(0, chunks - 1 - i) * chunkSize : 0;
       this.keys.push(tf.tidy(() => tf.keep(this.project('key', tokens, distance))));
       this.evict();

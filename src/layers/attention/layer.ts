@@ -42,6 +42,9 @@ const entries = {
 /** The keys that tfjs itself reads, or writes into a saved layer. */
 const tfjsKeys = ['name', 'trainable', 'inputShape', 'batchInputShape', 'batchSize', 'dtype', 'customObjects'];
 
+/** The names that a type's own options cannot have. */
+export const layerKeys = ['type', 'headDim', ...Object.keys(entries), ...tfjsKeys];
+
 const pick = (options: object, keep: (key: string) => boolean) =>
   Object.fromEntries(Object.entries(options).filter(([key]) => keep(key)));
 

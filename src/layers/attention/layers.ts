@@ -1,7 +1,7 @@
 /** One layer class for each attention type, registered so that `tf.loadLayersModel` can rebuild it. */
 import * as tf from '../../kernels/tf';
 import { AttentionLayer, type AttentionLayerOptions } from './layer';
-import { type AttentionConfig, type AttentionName, resolveAttention } from './registry';
+import { type AttentionConfig, type AttentionName, type BuiltInName, isBuiltIn, resolveAttention } from './registry';
 
 type OptionsOf<Name extends AttentionName> = AttentionLayerOptions &
   Omit<Extract<AttentionConfig, { type: Name }>, 'type'>;
@@ -110,6 +110,21 @@ export class MMInferenceAttention extends AttentionLayer {
   }
 }
 
+/** The layer of every type from `registerAttention`. It saves the type's name, so that loading can ask for it. */
+class RegisteredAttentionLayer extends AttentionLayer {
+  static readonly className = 'RegisteredAttentionLayer';
+  private readonly type: AttentionName;
+  constructor({ type, ...options }: AttentionLayerOptions & { type: AttentionName }) {
+    super(type, options);
+    this.type = type;
+  }
+
+  override getConfig(): tf.serialization.ConfigDict {
+    return { ...super.getConfig(), type: this.type };
+  }
+}
+tf.serialization.registerClass(RegisteredAttentionLayer);
+
 const classes = {
   dense: DenseAttention,
   lisa: LISAAttention,
@@ -124,12 +139,13 @@ const classes = {
   mminference: MMInferenceAttention,
   treeformer: TreeformerAttention,
   zeta: ZETAAttention,
-} satisfies Record<AttentionName, unknown>;
+} satisfies Record<BuiltInName, unknown>;
 for (const layerClass of Object.values(classes)) tf.serialization.registerClass(layerClass);
 
 /** An attention layer of any type. `attentionTypes` lists them. */
 export function createAttention(options: AttentionLayerOptions & AttentionConfig): AttentionLayer {
   const { type } = resolveAttention(options?.type, options?.causal === true);
+  if (!isBuiltIn(type)) return new RegisteredAttentionLayer(options);
   // Types give one option name different values, so the compiler cannot pair the class with its options.
   return new classes[type](options as never);
 }

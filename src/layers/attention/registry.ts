@@ -26,6 +26,16 @@ import type { Attention, AttentionSupport, AttentionType, Host } from './types';
 import { zeta } from './zeta';
 import type { ZETAOptions } from './zeta/options';
 
+/**
+ * The options of the types given to `registerAttention`, by name. TypeScript accepts a name once it is declared here:
+ * `declare module 'longspan' { interface RegisteredAttention { linear: { epsilon?: number } } }`.
+ */
+// biome-ignore lint/suspicious/noEmptyInterface: users add to it.
+export interface RegisteredAttention {}
+type RegisteredConfig = {
+  [Name in keyof RegisteredAttention]: { type: Name } & RegisteredAttention[Name];
+}[keyof RegisteredAttention];
+
 /** An attention type with its own options. */
 export type AttentionConfig =
   | DenseOptions
@@ -40,10 +50,12 @@ export type AttentionConfig =
   | AnchorOptions
   | MMInferenceOptions
   | TreeformerOptions
-  | ZETAOptions;
+  | ZETAOptions
+  | RegisteredConfig;
 export type AttentionName = AttentionConfig['type'];
+export type BuiltInName = Exclude<AttentionName, keyof RegisteredAttention>;
 
-const registry: Record<AttentionName, AttentionType> = {
+const builtIn: Record<BuiltInName, AttentionType> = {
   dense,
   lisa,
   mra,
@@ -59,14 +71,30 @@ const registry: Record<AttentionName, AttentionType> = {
   zeta,
 };
 
-/** What each attention type supports. */
-export const attentionTypes = Object.freeze(
-  Object.fromEntries(Object.entries(registry).map(([name, type]) => [name, Object.freeze(type.supports)])),
-) as Readonly<Record<AttentionName, AttentionSupport>>;
+const registry = new Map<unknown, AttentionType>();
+
+/** What each attention type supports, registered ones included. */
+export const attentionTypes = {} as Readonly<Record<AttentionName, AttentionSupport>>;
+
+export const isBuiltIn = (name: string): name is BuiltInName => Object.hasOwn(builtIn, name);
+
+export function addAttentionType(name: string, type: AttentionType): void {
+  registry.set(name, type);
+  const value = Object.freeze(type.supports);
+  Object.defineProperty(attentionTypes, name, { value, enumerable: true, configurable: true });
+}
+for (const [name, type] of Object.entries(builtIn)) addAttentionType(name, type);
 
 function typeNamed(name: unknown): AttentionType {
-  if (typeof name === 'string' && Object.hasOwn(registry, name)) return registry[name as AttentionName];
-  throw new Error(`The attention type must be one of ${Object.keys(registry).join(', ')}, but got ${describe(name)}.`);
+  const type = registry.get(name);
+  if (type) return type;
+  const advice =
+    typeof name === 'string'
+      ? ` If it is a type of your own, first call registerAttention with the name ${describe(name)}.`
+      : '';
+  throw new Error(
+    `The attention type must be one of ${[...registry.keys()].join(', ')}, but got ${describe(name)}.${advice}`,
+  );
 }
 
 /** Checks a type's name or options and fills in the defaults, so that a saved model never depends on them. */
@@ -86,12 +114,12 @@ export function resolveAttention(given: unknown, causal: boolean): AttentionConf
 
 /** `config` must come from `resolveAttention`. */
 export function buildAttention(parameters: Parameters, host: Host, config: AttentionConfig): Attention {
-  return registry[config.type].create(parameters, host, { ...config });
+  return typeNamed(config.type).create(parameters, host, { ...config });
 }
 
 /** Refuses attention that would let a next-token loss see its own answers. */
 export function requireNoLeak(config: AttentionConfig): void {
-  const option = registry[config.type].leak?.({ ...config });
+  const option = typeNamed(config.type).leak?.({ ...config });
   if (option) {
     throw new Error(
       `${config.type} attention with ${option} lets later tokens change earlier outputs, so it cannot be trained to predict the next token. Leave that option out.`,

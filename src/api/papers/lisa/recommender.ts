@@ -1,5 +1,4 @@
 import type { Catalogue } from '../../../data/interactions/catalogue';
-import type { Interactions } from '../../../data/interactions/interactions';
 import { describe, parseOptions } from '../../../data/options';
 import { DecodingCache } from '../../../inference/cache';
 import * as tf from '../../../kernels/tf';
@@ -11,19 +10,16 @@ import { CodedItems, firstLisa, type SoftItems } from '../../../models/lisa';
 import { lastRows, Transformer } from '../../../models/transformer';
 import { readAndDispose } from '../../../ops/read';
 import { toHost } from '../../../training/checkpoint';
-import type { RankingMetrics } from '../../../training/ranking';
 import { byCounts, type Scorer, type Scores, withColdStart } from '../../../training/scorer';
 import { weightsFromHost } from '../../model';
 import {
   chooseFor,
   chooser,
-  type EvaluateOptions,
-  evaluate,
   historyIndices,
   type ItemId,
+  Ranker,
   type Recommendation,
   type RecommendOptions,
-  recommend,
   type SimilarOptions,
   unknownItemsOption,
 } from '../../recommend/ranker';
@@ -38,14 +34,15 @@ const quantizerWeights = /^tokens$|^blocks\.0\.attention\.\w+\.similarity$/;
  * A trained LISA recommender, frozen for serving. It holds each item as a few codes instead of an embedding (§3.5), and
  * can follow a user with a state of fixed size instead of a history (§4.8).
  */
-export class LISARecommender {
+export class LISARecommender extends Ranker {
   readonly items: Catalogue;
   private readonly parameters: Parameters;
   private readonly body: Transformer;
   private readonly coded: CodedItems;
   private readonly causal: boolean;
   private readonly fingerprint: string;
-  private readonly scorer: Scorer;
+  /** @internal */
+  readonly scorer: Scorer;
   /** Each layer's tables and no counts, if every layer is LISA. Passes start from a fork of it. */
   private readonly blank?: DecodingCache;
   /** The size of each layer's histograms. */
@@ -56,6 +53,7 @@ export class LISARecommender {
     source: string,
     private readonly soft?: SoftItems,
   ) {
+    super();
     const { items, kind, options, tables } = model;
     this.items = items;
     this.causal = kind === 'SASRec';
@@ -131,23 +129,6 @@ export class LISARecommender {
       );
     }
     await writeCompressed(folder, this.model);
-  }
-
-  /** As `SASRec.recommend`. */
-  async recommend(history: readonly ItemId[], options: RecommendOptions = {}): Promise<Recommendation[]> {
-    return (await this.recommendBatch([history], options))[0];
-  }
-
-  recommendBatch(
-    histories: readonly (readonly ItemId[])[],
-    options: RecommendOptions = {},
-  ): Promise<Recommendation[][]> {
-    return recommend(this.scorer, this.items, histories, options);
-  }
-
-  /** As `SASRec.evaluate`, with leave-one-out as the default split. */
-  evaluate(data: Interactions, options: EvaluateOptions = {}): Promise<RankingMetrics> {
-    return evaluate(this.scorer, this.items, data, options);
   }
 
   /** The state of a user with no events. Every state of this model has this many bytes, and can be stored anywhere. */

@@ -22,13 +22,7 @@ import { prepareRun } from '../../../training/run';
 import { train } from '../../../training/trainer';
 import { type Weights, weightsFromHost } from '../../model';
 import type { CausalLM, LanguageData } from '../../text/causal-lm';
-import {
-  type GeneratedPiece,
-  type GenerateOptions,
-  type Generation,
-  joinPieces,
-  samplingEntries,
-} from '../../text/generation';
+import { type GeneratedPiece, type Generation, joinPieces, samplingEntries } from '../../text/generation';
 import type { TextInput } from '../../text/text-model';
 import { architectureOf, fingerprintOf, requireAdaptable, requireArchitecture, requirePositions } from './base';
 import {
@@ -291,3 +285,5 @@ export class SADA {
     );
   }
 }
+
+import type { GenerateOptions } from '../../text/causal-lm';

@@ -3,8 +3,7 @@
 import { product } from '../../../kernels/composite/product';
 import * as tf from '../../../kernels/tf';
 import { gatherRows } from '../../../ops/rows';
-import { sumAlong, topK } from '../../../ops/selection';
-import { quotient } from '../sparse/aligned';
+import { quotient, sumAlong, topK } from '../../../ops/selection';
 import { asIndices, isBelow, only } from './sweep';
 
 /** Â is summed along its diagonals in strips of this many keys. */

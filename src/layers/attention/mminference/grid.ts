@@ -3,8 +3,7 @@
  * each pair once: the sinks, the window and the columns; the slashes; and the rows.
  */
 import * as tf from '../../../kernels/tf';
-import { argsort, sumAlong, takeAlong } from '../../../ops/selection';
-import { quotient } from '../sparse/aligned';
+import { argsort, quotient, sumAlong, takeAlong } from '../../../ops/selection';
 import { runsOf } from '../sparse/blocks';
 import { bestLines, type Estimate } from './estimate';
 import type { Grid } from './options';

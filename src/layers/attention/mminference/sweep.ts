@@ -7,8 +7,8 @@ import { withoutGradient } from '../../../kernels/autodiff';
 import * as tf from '../../../kernels/tf';
 import type { Attended, AttendSettings } from '../../../ops/attention';
 import { attendIndexed } from '../../../ops/indexed-attention';
-import { counting, sumAlong, takeAlong } from '../../../ops/selection';
-import { isPositive, quotient } from '../sparse/aligned';
+import { counting, quotient, sumAlong, takeAlong } from '../../../ops/selection';
+import { isPositive } from '../sparse/aligned';
 import { hidden, hiding } from '../sparse/blocks';
 
 /** The queries that a pattern is laid over, and the extent of their keys. Keys are named by their rank. */

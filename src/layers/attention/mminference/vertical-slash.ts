@@ -1,7 +1,7 @@
 /** The Vertical-Slash head (appendix C.3): the estimate's heaviest columns, and its heaviest diagonals as whole tiles. */
 import * as tf from '../../../kernels/tf';
-import { argsort, counting, sumAlong, takeAlong, topK } from '../../../ops/selection';
-import { isPositive, quotient } from '../sparse/aligned';
+import { argsort, counting, quotient, sumAlong, takeAlong, topK } from '../../../ops/selection';
+import { isPositive } from '../sparse/aligned';
 import { runsOf, runsOfBlocks } from '../sparse/blocks';
 import { type Estimate, fitted } from './estimate';
 import type { VerticalSlash } from './options';

@@ -1,7 +1,7 @@
 /** Lloyd's algorithm under three distances, on many rows of points at once and without leaving the device. */
 import * as tf from '../../../kernels/tf';
-import { argsort, takeAlong, topK } from '../../../ops/selection';
-import { below, either, float, huge, int, quotient, sumBy } from './indices';
+import { argsort, quotient, takeAlong, topK } from '../../../ops/selection';
+import { below, either, float, huge, int, sumBy } from './indices';
 
 export interface Points {
   /** [rows, n, dim], with zeros for padding */

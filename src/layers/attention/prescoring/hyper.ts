@@ -5,9 +5,9 @@
 
 import { Random } from '../../../data/random';
 import * as tf from '../../../kernels/tf';
-import { argsort, countBelow, counting, takeAlong } from '../../../ops/selection';
+import { argsort, countBelow, counting, quotient, takeAlong } from '../../../ops/selection';
 import type { Points } from './clustering';
-import { below, type Draw, either, float, int, lookUp, present, quotient, takeColumns } from './indices';
+import { below, type Draw, either, float, int, lookUp, present, takeColumns } from './indices';
 import type { Settings } from './options';
 import type { Plan } from './plan';
 import { keepBest, scoreKeys } from './scores';

@@ -22,9 +22,6 @@ export const present = (ids: tf.Tensor) => below(-1, float(ids));
 export const either = (flag: tf.Tensor, x: tf.Tensor, otherwise: number) =>
   tf.add(tf.mul(x, flag), tf.mul(tf.sub(1, flag), otherwise));
 
-/** ⌊x / divisor⌋ of whole numbers. The half keeps a rounded quotient on the right side. */
-export const quotient = (x: tf.Tensor, divisor: tf.Tensor | number) => float(int(tf.div(tf.add(x, 0.5), divisor)));
-
 /** Each row of table [rows, n] at the same ids. */
 export const takeColumns = (table: tf.Tensor, ids: Int32Array) =>
   takeAlong(table, tf.tile(tf.tensor2d(ids, [1, ids.length], 'int32'), [table.shape[0], 1]));

@@ -21,9 +21,6 @@ export interface Aligned extends Heads {
 /** 1 where a whole number is above 0, else 0. */
 export const isPositive = (x: tf.Tensor): tf.Tensor => tf.minimum(tf.relu(x), 1);
 
-/** x / by, rounded down. The half keeps a GPU's inexact division from rounding a whole quotient away. */
-export const quotient = (x: tf.Tensor, by: tf.Tensor | number): tf.Tensor => tf.floor(tf.div(tf.add(x, 0.5), by));
-
 /** Describes heads that are aligned already. */
 export function alignedOf(heads: Heads, lengths: tf.Tensor): Aligned {
   return withoutGradient(() => {

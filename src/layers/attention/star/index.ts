@@ -12,8 +12,9 @@
 
 import type { Random } from '../../../data/random';
 import * as tf from '../../../kernels/tf';
+import { quotient } from '../../../ops/selection';
 import { sparseAttention } from '../sparse';
-import { type Aligned, isPositive, quotient } from '../sparse/aligned';
+import { type Aligned, isPositive } from '../sparse/aligned';
 import { runsOf } from '../sparse/blocks';
 import type { Selection, Selector } from '../sparse/selector';
 import { defineAttention } from '../types';
