@@ -38,7 +38,7 @@ export { SASRec, type SASRecOptions } from './api/recommend/sasrec';
 export { BERT, type BERTOptions, type MaskCandidate, type MaskedData, type MaskedFitOptions } from './api/text/bert';
 export {
   CausalLM,
-  type CausalLMOptions,
+  type CausalLMOptions, type ChatOptions,
   type DraftOptions,
   type GenerateOptions,
   type LanguageData,
@@ -126,3 +126,6 @@ export type { LabelMetrics } from './training/objectives/labels';
 export type { TokenMetrics } from './training/objectives/tokens';
 export type { EpochReport, FitOptions, FitReport, StepReport } from './training/options';
 export type { RankingMetrics } from './training/ranking';
+export type { Chat } from './api/text/chat';
+export type { ChatMessage } from './data/tokenizers/chat-template';
+export type { ReadProgress } from './inference/pace';

@@ -18,7 +18,7 @@ interface GenerateFlags extends RunningFlags {
 }
 
 /** Those whose values can be written as JSON. */
-const keys = Object.keys(generateEntries).filter((key) => !['signal', 'draft'].includes(key));
+const keys = Object.keys(generateEntries).filter((key) => !['signal', 'draft', 'onProgress'].includes(key));
 const draftKeys = Object.keys(draftEntries).flatMap((key) => [key, `draft.${key}`]);
 
 /** What a generation measured, as the end of a sentence. */

@@ -22,6 +22,10 @@ export class DecodingCache implements Cache {
     return this.all().reduce((sum, state) => sum + state.bytes, 0);
   }
 
+  get canTruncate(): boolean {
+    return this.all().every((state) => state.truncate);
+  }
+
   append(layer: number, k: tf.Tensor4D, v: tf.Tensor4D, { packing }: Layout): Keys {
     if (!packing) throw new Error('A cache needs a packed layout, whose positions are known on the host.');
     let slots = this.slots.get(layer);
@@ -49,7 +53,7 @@ export class DecodingCache implements Cache {
 
   /** Forgets sequence i from position lengths[i] on. */
   truncate(lengths: readonly number[]): void {
-    if (this.all().some((state) => !state.truncate)) {
+    if (!this.canTruncate) {
       throw new Error(
         "This model's attention keeps a running summary, which cannot be rolled back. To decode with a draft, give both models other attention.",
       );

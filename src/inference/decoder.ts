@@ -1,12 +1,21 @@
 import * as tf from '../kernels/tf';
 import { attentionTypes } from '../layers/attention/registry';
+import type { TransformerConfig } from '../models/config';
 import { logitsOf, type TokenNetwork } from '../models/language';
 import { type Encoded, type ForwardOptions, lastRows, type Tokens } from '../models/transformer';
 import { readAndDispose } from '../ops/read';
 import { gatherRows } from '../ops/rows';
 import { DecodingCache } from './cache';
+import type { Pace } from './pace';
 
 export type FeedOptions = Pick<ForwardOptions, 'hooks' | 'layers' | 'source' | 'window'>;
+
+/** The multiply-adds that one block may take between two rests: about a tenth of a second on two cores. */
+const workBetweenRests = 6e9;
+
+/** A block's multiply-adds for one token that sees this many keys. */
+const workOf = ({ dim, ffnDim, heads, headDim }: TransformerConfig, keys: number) =>
+  dim * (3 * ffnDim + 4 * heads * headDim) + 2 * keys * heads * headDim;
 
 /**
  * A causal model part-way through a batch of sequences. Each call takes the next tokens of every sequence: any number
@@ -30,8 +39,33 @@ export class Decoder {
   }
 
   /** Feeds, and gives the logits after each sequence's last token, [batch · vocabulary]. */
-  next(tokens: readonly Tokens[], options: FeedOptions = {}): Promise<Float32Array> {
-    return readAndDispose(tf.tidy(() => logitsOf(this.network.predict(lastRows(this.forward(tokens, options))))));
+  async next(tokens: readonly Tokens[], options: FeedOptions = {}, pace?: Pace): Promise<Float32Array> {
+    const logitsAfter = (states: () => tf.Tensor2D) =>
+      readAndDispose(tf.tidy(() => logitsOf(this.network.predict(states()))));
+    if (!pace || !this.isLong(tokens)) return logitsAfter(() => lastRows(this.forward(tokens, options)));
+    const states = await this.read(tokens, options, pace);
+    return logitsAfter(() => states).finally(() => states.dispose());
+  }
+
+  /**
+   * `feed` with rests, giving the state of each sequence's last token, [batch, dim], which the caller disposes. Dense
+   * attention takes the tokens in chunks. Other types may treat a prompt as a whole, so they rest only between blocks.
+   */
+  async read(tokens: readonly Tokens[], options: FeedOptions, pace: Pace): Promise<tf.Tensor2D> {
+    const { config } = this.network.body;
+    const count = (some: readonly Tokens[]) => some.reduce((sum, { length }) => sum + length, 0);
+    const longest = tokens.reduce((most, { length }) => Math.max(most, length), 0);
+    const work = tokens.length * workOf(config, Math.max(...this.lengths) + longest);
+    const isDense = config.attention.every(({ type }) => type === 'dense');
+    const size = isDense ? 64 * Math.max(1, Math.floor(workBetweenRests / work / 64)) : longest;
+    // Chunks count back from each sequence's end, so that the final one has every last token.
+    for (let left = Math.floor((longest - 1) / size) * size, done = 0; ; left -= size) {
+      const chunk = tokens.map((all) => Array.prototype.slice.call(all, -left - size, Math.max(0, all.length - left)));
+      const states = await this.readChunk(chunk, options, pace.part(done, done + count(chunk), count(tokens)));
+      if (left <= 0) return states;
+      states.dispose();
+      done += count(chunk);
+    }
   }
 
   /** Feeds, and gives the logits after every token, [tokens · vocabulary], one sequence after another. */
@@ -76,15 +110,46 @@ export class Decoder {
 
   /** Feeds, and gives every token's hidden state. Callers run it inside `tf.tidy`. */
   forward(tokens: readonly Tokens[], options: FeedOptions = {}): Encoded {
-    const { lengths, cache } = this;
+    const { lengths } = this;
     if (tokens.length !== lengths.length)
       throw new Error(`The decoder has ${lengths.length} sequences, but got tokens for ${tokens.length}.`);
-    const encoded = this.network.body.forward(tokens, {
-      ...options,
-      cache,
-      positionOf: (sequence, index) => lengths[sequence] + index,
-    });
+    const encoded = this.network.body.forward(tokens, this.settings(options));
     this.lengths = lengths.map((length, i) => length + tokens[i].length);
     return encoded;
+  }
+
+  private isLong(tokens: readonly Tokens[]): boolean {
+    const { config } = this.network.body;
+    const work = tokens.reduce((sum, { length }, i) => sum + length * workOf(config, this.lengths[i] + length), 0);
+    return tokens.some(({ length }) => length > 1) && config.layers * work > workBetweenRests;
+  }
+
+  private async readChunk(tokens: readonly Tokens[], options: FeedOptions, pace: Pace): Promise<tf.Tensor2D> {
+    const { body } = this.network;
+    const blocks = body.blocks.slice(0, options.layers);
+    // Two residual streams do not pass from block to block as one tensor.
+    if (body.config.reversible) {
+      await pace.rest(0, 1);
+      return tf.tidy(() => lastRows(this.forward(tokens, options)));
+    }
+    const settings = this.settings(options);
+    let { hidden, offsets } = tf.tidy(() => ({ ...this.forward(tokens, { ...options, layers: 0 }) }));
+    try {
+      for (let step = 0; step < 2 * blocks.length; step++) {
+        const [input, half] = [hidden, step % 2 === 0 ? 'firstHalf' : 'secondHalf'] as const;
+        hidden = tf.tidy(() => blocks[step >> 1][half](input, body.begin(tokens, settings).pass));
+        input.dispose();
+        await pace.rest(step + 1, 2 * blocks.length);
+      }
+      const norm = options.layers === undefined ? body.finalNorm : undefined;
+      return tf.tidy(() => lastRows({ hidden: norm?.forward(hidden) ?? hidden, offsets }));
+    } finally {
+      hidden.dispose();
+    }
+  }
+
+  private settings(options: FeedOptions): ForwardOptions {
+    const { lengths, cache } = this;
+    return { ...options, cache, positionOf: (sequence, index) => lengths[sequence] + index };
   }
 }

@@ -6,7 +6,8 @@ import type { TokenNetwork } from '../models/language';
 import { alone, gatherValues, onAnyRank } from '../training/ranks/world';
 import { breathe } from '../training/trainer';
 import type { ContextPolicy, MemoryUse } from './policy';
-import { type Sampling, sample } from './sampler';
+import { Pace, ReadAborted, type ReadProgress } from './pace';
+import { penalise, type Sampling, sample } from './sampler';
 import { type Draft, Speculation } from './token-timing';
 import type { DraftReport } from './token-timing/options';
 
@@ -20,9 +21,13 @@ export interface GenerationPlan extends Sampling {
   context: ContextPolicy;
   tokenizer?: Tokenizer;
   draft?: Draft;
+  repetitionPenalty?: number;
+  onProgress?(progress: ReadProgress): void;
+  /** Whether a sequence's text has reached a stop string. It is asked once each token has been taken. */
+  reachedStop?(sequence: number): boolean;
 }
 
-export type StopReason = 'stop-token' | 'max-tokens' | 'aborted';
+export type StopReason = 'stop-token' | 'stop-string' | 'max-tokens' | 'aborted';
 
 /** A sequence's next token, or its end. A stop token ends a sequence without being reported. */
 export type GenerationEvent =
@@ -50,20 +55,32 @@ export async function* generateTokens(
   const reader = plan.context.open(network, prompts, plan.maxTokens, meter.hooks, plan.tokenizer);
   const { world = alone } = reader;
   const aborted = () => onAnyRank('generating', Boolean(plan.signal?.aborted), world);
+  // Ranks can stop only where they all ask, which is between tokens.
+  const pace = new Pace(() => world.size === 1 && aborted(), plan.onProgress);
+  const { repetitionPenalty = 1 } = plan;
+  const seen = repetitionPenalty === 1 ? undefined : prompts.map((prompt) => new Set(prompt));
+  /** Applies the penalty in place. `pending` are tokens before this place that are not yet reported. */
+  const adjust = (sequence: number, logits: Float32Array, pending: readonly number[] = []) => {
+    if (seen) penalise(logits, pending.length > 0 ? new Set([...seen[sequence], ...pending]) : seen[sequence], repetitionPenalty);
+    return logits;
+  };
   const drawOne = async (unread: readonly (readonly number[])[]) => {
-    const logits = await reader.read(unread);
+    const logits = await reader.read(unread, pace);
     const drawn = randoms.map((random, i) =>
-      open.has(i) ? [sample(logits.subarray(i * size, i * size + plan.usableTokens), plan, random)] : [],
+      open.has(i) ? [sample(adjust(i, logits.subarray(i * size, i * size + plan.usableTokens)), plan, random)] : [],
     );
     return gatherValues('generating', drawn, world)[0];
   };
   try {
     const { draft, tokenizer, usableTokens } = plan;
-    speculation = draft && new Speculation({ network, tokenizer, usableTokens }, reader, draft, prompts, plan, randoms);
+    speculation = draft && new Speculation({ network, tokenizer, usableTokens }, reader, draft, prompts, { ...plan, adjust, pace }, randoms);
     const wanted = prompts.map(() => plan.maxTokens);
     let unread = prompts;
     while (plan.maxTokens > 0 && open.size > 0 && !aborted()) {
-      const drawn = await (speculation?.next(unread, wanted) ?? drawOne(unread));
+      const drawn = await (speculation?.next(unread, wanted) ?? drawOne(unread)).catch((error) => {
+        if (!(error instanceof ReadAborted)) throw error;
+      });
+      if (!drawn) break;
       for (const sequence of open) {
         for (const id of drawn[sequence]) {
           if (plan.stopTokens.includes(id)) {
@@ -72,7 +89,13 @@ export async function* generateTokens(
             break;
           }
           wanted[sequence]--;
+          seen?.[sequence].add(id);
           yield { sequence, id };
+          if (plan.reachedStop?.(sequence)) {
+            open.delete(sequence);
+            yield end(sequence, 'stop-string');
+            break;
+          }
           if (aborted()) break;
         }
       }

@@ -8,6 +8,7 @@ import type { TokenNetwork } from '../models/language';
 import type { World } from '../training/ranks/world';
 import { DecodingCache } from './cache';
 import { Decoder } from './decoder';
+import type { Pace } from './pace';
 
 /** What a context measured of the memory that one sequence took. */
 export interface MemoryUse {
@@ -34,9 +35,10 @@ export interface Rollback {
 export interface Reader {
   /**
    * Takes each sequence's new tokens and gives the logits that follow them, [batch · vocabulary]. The first call has
-   * the prompts. Later ones have one token, or none for a sequence that has ended.
+   * the prompts. Later ones have one token, or none for a sequence that has ended. A read that takes
+   * long rests through `pace`.
    */
-  read(tokens: readonly (readonly number[])[]): Promise<Float32Array>;
+  read(tokens: readonly (readonly number[])[], pace?: Pace): Promise<Float32Array>;
   /** Is asked when a sequence ends, and becomes its generation's `memory`. */
   memory?(sequence: number): MemoryUse;
   rollback?: Rollback;
@@ -46,7 +48,7 @@ export interface Reader {
 }
 
 /** The reader of `fullContext`. It takes any number of tokens at a time. */
-export type FullReader = Reader & { rollback: Rollback };
+export type FullReader = Reader & { rollback: Rollback; canForget(): boolean };
 
 export interface ContextPolicy {
   /**
@@ -119,10 +121,11 @@ export function fullContext(overflow?: Overflow): { open(...given: Parameters<Co
         return contexts.map((context, i) => (tokens[i].length > 0 ? context.slice(decoder.lengths[i]) : []));
       };
       return {
-        read(tokens) {
+        read(tokens, pace) {
           const unread = add(tokens);
-          return decoder.next(unread, { hooks });
+          return decoder.next(unread, { hooks }, pace);
         },
+        canForget: () => decoder.cache.canTruncate,
         rollback: {
           room: (sequence) => limits[sequence] - contexts[sequence].length,
           readEach(tokens) {

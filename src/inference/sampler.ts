@@ -1,11 +1,13 @@
 import type { Random } from '../data/random';
 import { topIndices } from '../data/top';
+import { Nucleus } from './nucleus';
 
 export interface Sampling {
   /** 0 always takes the likeliest token. */
   temperature: number;
   topK?: number;
   topP: number;
+  minP?: number;
 }
 
 /** The tokens that may be drawn, and their probabilities. */
@@ -16,22 +18,50 @@ export interface Distribution {
 
 export const certain = (token: number): Distribution => ({ tokens: [token], probabilities: [1] });
 
-/** Applies temperature, then top-k, then top-p. */
-export function distribution(logits: Float32Array, { temperature, topK, topP }: Sampling): Distribution {
+function likeliest(logits: Float32Array): number {
   const [best] = topIndices(logits, 1);
   if (!Number.isFinite(logits[best]))
     throw new Error('The model gave logits that are not finite. Its weights may have diverged in training.');
-  if (temperature === 0) return certain(best);
+  return best;
+}
 
-  const tokens = topK !== undefined || topP < 1 ? topIndices(logits, topK ?? logits.length) : [...logits.keys()];
-  const weights = tokens.map((token) => Math.exp((logits[token] - logits[best]) / temperature) || 0);
-  const wanted = topP * weights.reduce((a, b) => a + b);
-  let [kept, total] = [0, 0];
-  while (kept < tokens.length && total < wanted) total += weights[kept++];
-  return { tokens: tokens.slice(0, kept), probabilities: weights.slice(0, kept).map((weight) => weight / total) };
+const isNucleus = ({ temperature, topK, topP }: Sampling) => temperature > 0 && topK === undefined && topP < 1;
+
+/** Applies temperature, then top-k, then top-p, then min-p. */
+export function distribution(logits: Float32Array, sampling: Sampling): Distribution {
+  const { temperature, topK, topP, minP = 0 } = sampling;
+  const best = likeliest(logits);
+  if (temperature === 0) return certain(best);
+  if (isNucleus(sampling)) return new Nucleus(logits, logits[best], sampling).list();
+
+  const candidates = topK === undefined ? undefined : topIndices(logits, topK);
+  const weights = new Float64Array((candidates ?? logits).length);
+  let all = 0;
+  for (let i = 0; i < weights.length; i++) {
+    weights[i] = Math.exp((logits[candidates ? candidates[i] : i] - logits[best]) / temperature) || 0;
+    all += weights[i];
+  }
+  const tokens: number[] = [];
+  const kept: number[] = [];
+  let total = 0;
+  for (let i = 0; i < weights.length && total < topP * all; i++) {
+    if (weights[i] < minP) continue;
+    tokens.push(candidates ? candidates[i] : i);
+    kept.push(weights[i]);
+    total += weights[i];
+  }
+  return { tokens, probabilities: kept.map((weight) => weight / total) };
 }
 
 export const draw = ({ tokens, probabilities }: Distribution, random: Random) => tokens[random.choose(probabilities)];
 
-export const sample = (logits: Float32Array, sampling: Sampling, random: Random) =>
-  draw(distribution(logits, sampling), random);
+/** `draw` from the `distribution`, without listing a nucleus. */
+export function sample(logits: Float32Array, sampling: Sampling, random: Random): number {
+  if (isNucleus(sampling)) return new Nucleus(logits, logits[likeliest(logits)], sampling).at(random.uniform());
+  return draw(distribution(logits, sampling), random);
+}
+
+/** Makes each of these tokens less likely, in place (Keskar et al., 2019). Ids past the logits are passed over. */
+export function penalise(logits: Float32Array, tokens: ReadonlySet<number>, penalty: number): void {
+  for (const id of tokens) if (id < logits.length) logits[id] *= logits[id] > 0 ? 1 / penalty : penalty;
+}

@@ -39,14 +39,23 @@ export class Block {
   }
 
   /** [rows, dim] in and out. A caller that has run the attention branch itself gives it as `attend`. */
-  forward(x: tf.Tensor2D, pass: Pass, attend = (input: tf.Tensor2D) => this.attend(input, pass)): tf.Tensor2D {
-    const attended = this.residual(x, this.attentionNorm, pass, attend);
+  forward(x: tf.Tensor2D, pass: Pass, attend?: (input: tf.Tensor2D) => tf.Tensor2D): tf.Tensor2D {
+    const attended = this.firstHalf(x, pass, attend);
+    const y = this.secondHalf(attended, pass);
+    attended.dispose();
+    return y;
+  }
+
+  /** `forward` as far as the residual stream after self-attention. */
+  firstHalf(x: tf.Tensor2D, pass: Pass, attend = (input: tf.Tensor2D) => this.attend(input, pass)): tf.Tensor2D {
+    return this.residual(x, this.attentionNorm, pass, attend);
+  }
+
+  secondHalf(x: tf.Tensor2D, pass: Pass): tf.Tensor2D {
     const { cross } = this;
-    const informed = cross
-      ? this.residual(attended, cross.norm, pass, (input) => cross.attention.forward(input, pass))
-      : attended;
-    const y = this.residual(informed, this.ffnNorm, pass, (input) => this.feedForward(input, pass));
-    tf.dispose([attended, informed]);
+    const informed = cross && this.residual(x, cross.norm, pass, (input) => cross.attention.forward(input, pass));
+    const y = this.residual(informed ?? x, this.ffnNorm, pass, (input) => this.feedForward(input, pass));
+    informed?.dispose();
     pass.hooks?.tap?.('block-output', this.layer, y);
     return y;
   }

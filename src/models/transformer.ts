@@ -113,19 +113,8 @@ export class Transformer {
 
   /** Sequences may have any lengths, 0 included, as long as there is a token somewhere. */
   forward(sequences: readonly Tokens[], options: ForwardOptions = {}): Encoded {
-    const { positionOf, layers, table = this.tokenTable(), ...rest } = options;
-    if (this.tokens.isDisposed) throw new Error('This model is disposed. Build or load it again.');
-    const layout = Layout.packed(
-      sequences.map((tokens) => tokens.length),
-      positionOf,
-    );
-    const given = this.flatten(sequences, layout.rows);
-    const { ids, modalities, embedded } = resolveInserts(given, this.vocabularySize, this.inserts);
-    const pass = { ...rest, layout, ids, modalities, tokens: table && { ids, table } };
-    const { packing } = layout;
-    if (!packing || layout.rows === 0) throw new Error('The input has no tokens. Give at least one.');
-    // Every block turns its heads by the same angles; made here, they outlive each block's scope.
-    if (this.frequencies) layout.angles(this.frequencies);
+    const { layers } = options;
+    const { pass, packing, ids, embedded } = this.begin(sequences, options);
     // Returning the penalties keeps them past the scope.
     const { input } = tf.tidy(() => ({
       input: this.embed(ids, packing.rowPositions, pass, embedded),
@@ -134,6 +123,23 @@ export class Transformer {
     pass.hooks?.tap?.('embeddings', 0, input);
     const x = this.stack(this.blocks.slice(0, layers), input, pass);
     return { hidden: this.finalNorm && layers === undefined ? this.finalNorm.forward(x) : x, offsets: packing.offsets };
+  }
+
+  /** The pass over these tokens, for a caller that runs blocks itself. It lasts as long as the caller's scope. */
+  begin(sequences: readonly Tokens[], options: ForwardOptions) {
+    const { positionOf, layers: _, table = this.tokenTable(), ...rest } = options;
+    if (this.tokens.isDisposed) throw new Error('This model is disposed. Build or load it again.');
+    const layout = Layout.packed(
+      sequences.map((tokens) => tokens.length),
+      positionOf,
+    );
+    const given = this.flatten(sequences, layout.rows);
+    const { ids, modalities, embedded } = resolveInserts(given, this.vocabularySize, this.inserts);
+    const { packing } = layout;
+    if (!packing || layout.rows === 0) throw new Error('The input has no tokens. Give at least one.');
+    // Every block turns its heads by the same angles; made here, they outlive each block's scope.
+    if (this.frequencies) layout.angles(this.frequencies);
+    return { pass: { ...rest, layout, ids, modalities, tokens: table && { ids, table } }, packing, ids, embedded };
   }
 
   private flatten(sequences: readonly Tokens[], rows: number): Int32Array {

@@ -34,7 +34,7 @@ const everywhere = {
     StepReport StopReason StreamDecoder SyntheticOptions Task TextInput TextModel TextPair ThresholdCalibration
     ThresholdCalibrationOptions TokenExample TokenMetrics TokenTimingCalibration TrainTokenizerOptions
     TransformerConfig TransformerOptions VCCOptions
-    AttentionDefinition RegisteredAttention`),
+    AttentionDefinition RegisteredAttention Chat ChatMessage ChatOptions ReadProgress`),
 };
 
 const nodeOnly = {

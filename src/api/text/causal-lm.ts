@@ -3,12 +3,13 @@ import { isRecord } from '../../data/storage/storage';
 import type { Task, TokenExample } from '../../data/tasks';
 import * as v from '../../data/valibot';
 import { type ContextConfig, type ContextName, contextPolicy } from '../../inference/contexts';
-import { generateTokens } from '../../inference/generate';
+import { type ChatMessage, isConversation } from '../../data/tokenizers/chat-template';
+import { Chat } from './chat';
 import { type ContextPolicy, fullContext, type Overflow } from '../../inference/policy';
 import type { Draft } from '../../inference/token-timing';
 import { type DraftSettings, resolveDraft } from '../../inference/token-timing/options';
 import * as tf from '../../kernels/tf';
-import { resolveConfig } from '../../models/config';
+import { resolveConfig, withDefaults } from '../../models/config';
 import { CausalNetwork, logitsOf, withInserts } from '../../models/language';
 import {
   type Corpus,
@@ -28,7 +29,7 @@ import {
   samplingEntries,
   temperatureOf,
   tokenList,
-  withText,
+  generateText,
 } from './generation';
 import { type LanguageFitOptions, languageFitDefaults, languageFitEntries } from './language-fit';
 import { MixedEncoder, type MixedInput } from './mixed-input';
@@ -39,7 +40,15 @@ export interface CausalLMOptions extends TextModelOptions {
   tieEmbeddings?: boolean;
   /** The tokens that end generation. Default: the tokenizer's end-of-text token, if it has one. */
   stopTokens?: readonly number[];
+  /** How replies to messages are sampled, unless a call says otherwise. Loading takes it from generation_config.json. */
+  chatDefaults?: ChatDefaults;
 }
+
+const chatKeys = ['maxTokens', 'temperature', 'topK', 'topP', 'minP', 'repetitionPenalty'] as const;
+type ChatDefaults = Pick<SamplingOptions, (typeof chatKeys)[number]>;
+
+/** Text, its ids, segments, or messages for the model's chat template. */
+type Prompt = TextInput | MixedInput | readonly ChatMessage[];
 
 export interface DraftOptions extends DraftSettings {
   /** A smaller model that guesses ahead. Its tokenizer may differ from the target's. */
@@ -56,10 +65,20 @@ export interface GenerateOptions extends SamplingOptions {
   context?: ContextName | ContextConfig;
   /** Speculative decoding: a model that guesses the next tokens, which this one checks several at a time. */
   draft?: CausalLM | DraftOptions;
+  /** For messages: what else the chat template reads, such as `tools` or `enable_thinking`. */
+  templateVariables?: Record<string, unknown>;
+}
+
+export interface ChatOptions extends GenerateOptions {
+  /** A first message that tells the model how to behave. */
+  system?: string;
+  /** An earlier conversation to go on from. */
+  messages?: readonly ChatMessage[];
 }
 
 export const generateEntries = {
   ...samplingEntries,
+  templateVariables: v.optional(instance<Record<string, unknown>>(isRecord, 'an object')),
   overflow: v.optional(oneOf(['slide', 'extend'])),
   context: v.optional(v.pipe(v.unknown(), v.transform(contextPolicy))),
   draft: v.optional(instance<CausalLM | DraftOptions>(isRecord, 'a CausalLM, or options with one as "model"')),
@@ -68,18 +87,23 @@ export const generateEntries = {
 /** One long text or its ids, which is cut into windows; or separate examples, such as a generated task's. */
 export type LanguageData = TextInput | Task | readonly TokenExample[];
 
+/** A reply ends by itself, so its limit is only a guard. */
+const replyTokens = 1024;
+
 const family = {
   name: 'CausalLM',
   causal: true,
   defaults: { dim: 128, layers: 4, heads: 4, maxLength: 128, dropout: 0, positions: 'rotary' },
   ffnFactor: 4,
-  entries: { ...textModelEntries, tieEmbeddings: v.optional(flag(), true), stopTokens: v.optional(tokenList()) },
+  entries: { ...textModelEntries, tieEmbeddings: v.optional(flag(), true), stopTokens: v.optional(tokenList()),
+ chatDefaults: v.optional(instance<ChatDefaults>(isRecord, 'an object of sampling options')) },
 } as const;
 
 /** A language model that predicts each next token: GPT-2, Llama and Qwen2 are settings of it. */
 export class CausalLM extends TextModel {
   readonly kind = 'CausalLM';
   readonly stopTokens: readonly number[];
+  readonly chatDefaults?: Readonly<ChatDefaults>;
   /** @internal */
   readonly network: CausalNetwork;
   private readonly tieEmbeddings: boolean;
@@ -92,6 +116,9 @@ export class CausalLM extends TextModel {
     super(family.name, config, own, weights);
     const eos = own.tokenizer?.special.eos;
     this.stopTokens = own.stopTokens ?? (eos === undefined ? [] : [eos]);
+    const chatEntries = Object.fromEntries(chatKeys.map((key) => [key, samplingEntries[key]]));
+    parseOptions('CausalLM, in "chatDefaults"', chatEntries, own.chatDefaults ?? {});
+    this.chatDefaults = own.chatDefaults;
     this.tieEmbeddings = own.tieEmbeddings;
     this.network = this.build((parameters) => new CausalNetwork(parameters, config, this.ownOptions()));
   }
@@ -121,46 +148,75 @@ export class CausalLM extends TextModel {
     return tf.tidy(() => logitsOf(this.network.predict(hidden())));
   }
 
-  /** Continues a prompt. */
-  async generate(prompt: TextInput | MixedInput, options: GenerateOptions = {}): Promise<Generation> {
+  /** Continues a prompt, or replies to messages. */
+  async generate(prompt: Prompt, options: GenerateOptions = {}): Promise<Generation> {
     return (await this.generateBatch([prompt], options))[0];
   }
 
   /** Continues several prompts at once. They may differ in length. */
   async generateBatch(
-    prompts: readonly (TextInput | MixedInput)[],
+    prompts: readonly Prompt[],
     options: GenerateOptions = {},
   ): Promise<Generation[]> {
     return joinPieces(this.streamBatch(prompts, options));
   }
 
   /** `generate`, a token at a time. Leaving the loop early ends generation and frees its cache. */
-  stream(prompt: TextInput | MixedInput, options: GenerateOptions = {}): AsyncGenerator<GeneratedPiece> {
+  stream(prompt: Prompt, options: GenerateOptions = {}): AsyncGenerator<GeneratedPiece> {
     return this.streamBatch([prompt], options);
   }
 
   /** `generateBatch`, a token at a time. */
   streamBatch(
-    prompts: readonly (TextInput | MixedInput)[],
+    prompts: readonly Prompt[],
     options: GenerateOptions = {},
   ): AsyncGenerator<GeneratedPiece> {
     return this.streamThrough(undefined, prompts, options);
   }
 
+  /** Starts a conversation, which keeps its cache from turn to turn until it is disposed. */
+  chat(options: ChatOptions = {}): Chat<GenerateOptions> {
+    const own = { system: v.optional(v.string('a string')), messages: v.optional(v.array(v.unknown(), 'an array')) };
+    parseOptions('chat', { ...generateEntries, ...own }, options);
+    const { system, messages = [], ...settings } = options;
+    // A model that cannot chat says so before the first turn.
+    this.chatIds([{ role: 'user', content: '' }], settings);
+    const isPlain = ({ context, overflow }: GenerateOptions) => !context && !overflow;
+    const speaker = {
+      maxLength: this.config.maxLength,
+      promptLength: (turns: readonly ChatMessage[], given: GenerateOptions) =>
+        isPlain(given) ? this.chatIds(turns, given).length : 0,
+      stream: (policy: ContextPolicy, turns: readonly ChatMessage[], given: GenerateOptions) =>
+        this.streamThrough(isPlain(given) ? policy : undefined, [turns], given),
+    };
+    return new Chat(speaker, system === undefined ? messages : [{ role: 'system', content: system }, ...messages], settings);
+  }
+
+  /** @internal A text that spells out the start token, as a rendered chat prompt does, is not given a second. */
+  override encode(input: TextInput, special = true): Int32Array {
+    const ids = super.encode(input, special);
+    const bos = this.tokenizer?.special.bos;
+    const doubled = special && typeof input === 'string' && bos !== undefined && ids[0] === bos && ids[1] === bos;
+    return doubled && this.frame()[0][0] === bos ? ids.subarray(1) : ids;
+  }
+
   /** @internal `streamBatch`, with a ready-made policy in place of the `context`. */
   async *streamThrough(
     policy: ContextPolicy | undefined,
-    prompts: readonly (TextInput | MixedInput)[],
-    options: GenerateOptions,
+    prompts: readonly Prompt[],
+    given: GenerateOptions,
   ): AsyncGenerator<GeneratedPiece> {
-    const { overflow, stopTokens = this.stopTokens, ...settings } = parseOptions('generate', generateEntries, options);
+    const chatting = Array.isArray(prompts) && prompts.some(isConversation);
+    const options = chatting ? (withDefaults({ maxTokens: replyTokens, ...this.chatDefaults }, given) as GenerateOptions) : given;
+    const { overflow, stopTokens = chatting ? this.turnEnds() : this.stopTokens, ...settings } = parseOptions('generate', generateEntries, options);
     if (overflow && settings.context)
       throw new Error('generate: a "context" decides what happens past maxLength, so leave "overflow" out.');
     if (!Array.isArray(prompts)) throw new Error(`Expected an array of prompts, but got ${describe(prompts)}.`);
     const encoder = new MixedEncoder(this);
-    const encoded = prompts.map((prompt) => this.promptIds(encoder.encode(prompt)));
+    const encoded = prompts.map((prompt) => this.promptIds(isConversation(prompt) ? this.encode(this.chatIds(prompt, settings)) : encoder.encode(prompt)));
     const { usableTokens } = this;
-    const decoders = encoded.map((ids) => this.tokenizer?.streamDecoder(ids.filter((id) => id < usableTokens)));
+    // A reply is a text of its own, which starts without the space that would join it to a prompt.
+    const decoders = encoded.map((ids, i) => this.tokenizer?.streamDecoder(isConversation(prompts[i]) ? [] : ids.filter((id) => id < usableTokens)));
     if (encoder.mixed && (settings.draft || settings.context))
       throw new Error('generate: a prompt with embeddings or modalities cannot have a "draft" or a "context".');
     const plan = {
@@ -174,7 +230,7 @@ export class CausalLM extends TextModel {
     };
     const inserts = encoder.inserts();
     try {
-      yield* withText(generateTokens(withInserts(this.network, inserts), encoded, plan), decoders);
+      yield* generateText(withInserts(this.network, inserts), encoded, plan, decoders);
     } finally {
       inserts?.embeddings?.dispose();
     }
@@ -182,7 +238,19 @@ export class CausalLM extends TextModel {
 
   /** @internal */
   protected ownOptions() {
-    return { vocabularySize: this.vocabularySize, tieEmbeddings: this.tieEmbeddings, stopTokens: this.stopTokens };
+    const { vocabularySize, tieEmbeddings, stopTokens, chatDefaults } = this;
+    return { vocabularySize, tieEmbeddings, stopTokens, ...(chatDefaults && { chatDefaults }) };
+  }
+
+  private chatIds(messages: readonly ChatMessage[], { templateVariables }: Pick<GenerateOptions, 'templateVariables'>): number[] {
+    if (!this.tokenizer) throw new Error('This CausalLM has no tokenizer, so it cannot read messages.');
+    return this.tokenizer.encodeChat(messages, templateVariables);
+  }
+
+  /** Some folders list only the end of a text, while their template ends a turn with the tokenizer's own end token. */
+  private turnEnds(): readonly number[] {
+    const eos = this.tokenizer?.special.eos;
+    return eos === undefined ? this.stopTokens : [...this.stopTokens, eos];
   }
 
   private static draftOf(given: CausalLM | DraftOptions): Draft {

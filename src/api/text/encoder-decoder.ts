@@ -1,7 +1,6 @@
 import { describe, flag, integer, parseOptions } from '../../data/options';
 import { deriveSeed, Random } from '../../data/random';
 import * as v from '../../data/valibot';
-import { generateTokens } from '../../inference/generate';
 import { afterSources } from '../../inference/source';
 import * as tf from '../../kernels/tf';
 import { requireNoLeak } from '../../layers/attention/registry';
@@ -20,7 +19,7 @@ import {
   type SamplingOptions,
   samplingEntries,
   temperatureOf,
-  withText,
+  generateText,
 } from './generation';
 import { languageFitDefaults } from './language-fit';
 import { type TextInput, TextModel, type TextModelOptions, textModelEntries, validationShare } from './text-model';
@@ -159,18 +158,15 @@ export class EncoderDecoder extends TextModel {
     if (!Array.isArray(sources)) throw new Error(`Expected an array of sources, but got ${describe(sources)}.`);
     const encoded = sources.map((source) => this.sourceIds(source));
     const starts = sources.map(() => [this.endToken]);
-    const events = generateTokens(this.stacks, starts, {
+    const plan = {
       ...settings,
       temperature: temperatureOf(settings, options),
       maxTokens: Math.min(settings.maxTokens, limitOf(this.decoderConfig)),
       stopTokens,
       usableTokens: this.usableTokens,
       context: afterSources(this.stacks, encoded),
-    });
-    yield* withText(
-      events,
-      sources.map(() => this.tokenizer?.streamDecoder()),
-    );
+    };
+    yield* generateText(this.stacks, starts, plan, sources.map(() => this.tokenizer?.streamDecoder()));
   }
 
   /** @internal */

@@ -1,9 +1,12 @@
 /** The options and results of `generate`, for every model that writes text. */
 
-import { abortSignal, between, integer, positive } from '../../data/options';
+import { abortSignal, between, callback, integer, positive } from '../../data/options';
 import type { StreamDecoder } from '../../data/tokenizers/tokenizer';
 import * as v from '../../data/valibot';
-import type { GenerationEvent, StopReason } from '../../inference/generate';
+import { type GenerationPlan, generateTokens, type StopReason } from '../../inference/generate';
+import type { ReadProgress } from '../../inference/pace';
+import type { TokenNetwork } from '../../models/language';
+import { StopStrings } from './stop-strings';
 import type { MemoryUse } from '../../inference/policy';
 import type { Sampling } from '../../inference/sampler';
 import type { DraftReport } from '../../inference/token-timing/options';
@@ -17,11 +20,19 @@ export interface SamplingOptions {
   topK?: number;
   /** Samples among the fewest likeliest tokens whose probabilities reach this. Default 1. */
   topP?: number;
+  /** Samples among the tokens that are at least this share as likely as the likeliest. Default 0. */
+  minP?: number;
+  /** Above 1, makes each token of the prompt and of the text so far less likely. Default 1. */
+  repetitionPenalty?: number;
+  /** Ends the text before the first of these strings. `ids` keeps the tokens that spelled it. */
+  stop?: readonly string[];
+  /** Is told how far the reading of a long prompt has got. */
+  onProgress?: (progress: ReadProgress) => void;
   /** Default: the model's. */
   stopTokens?: readonly number[];
   /** Default: different for each call. */
   seed?: number;
-  /** Ends generation after the current token. What was generated is still returned. */
+  /** Ends generation after the current token, or part-way through a long prompt. What was generated is still returned. */
   signal?: AbortSignal;
 }
 
@@ -61,24 +72,35 @@ export const samplingEntries = {
   temperature: v.optional(between(0), 0),
   topK: v.optional(integer()),
   topP: v.optional(v.pipe(positive(), v.maxValue(1, 'at most 1')), 1),
+  minP: v.optional(between(0, 1)),
+  repetitionPenalty: v.optional(positive()),
+  stop: v.optional(v.array(v.pipe(v.string('a string'), v.nonEmpty('a string that is not empty')), 'an array of strings')),
+  onProgress: v.optional(callback<(progress: ReadProgress) => void>()),
   stopTokens: v.optional(tokenList()),
   seed: v.optional(integer(0), () => Math.floor(Math.random() * 2 ** 32)),
   signal: v.optional(abortSignal()),
 };
 
 /** Asking for a filter is asking for sampling. */
-export function temperatureOf({ temperature, topK, topP }: Sampling, given: { temperature?: number }): number {
-  return given.temperature === undefined && (topK !== undefined || topP < 1) ? 1 : temperature;
+export function temperatureOf({ temperature, topK, topP, minP }: Sampling, given: { temperature?: number }): number {
+  return given.temperature === undefined && (topK !== undefined || topP < 1 || minP) ? 1 : temperature;
 }
 
-/** Adds to each event the text that it completes. */
-export async function* withText(
-  events: AsyncIterable<GenerationEvent>,
+/** Generates tokens, each with the text that it completes. */
+export async function* generateText(
+  network: TokenNetwork,
+  prompts: readonly (readonly number[])[],
+  { stop = [], ...plan }: GenerationPlan & Pick<SamplingOptions, 'stop'>,
   decoders: readonly (StreamDecoder | undefined)[],
 ): AsyncGenerator<GeneratedPiece> {
-  for await (const event of events) {
-    const decoder = decoders[event.sequence];
-    yield { ...event, text: ('id' in event ? decoder?.push(event.id) : decoder?.flush()) ?? '' };
+  if (stop.length > 0 && decoders.includes(undefined))
+    throw new Error('generate: "stop" needs text, and this model has no tokenizer. Give "stopTokens".');
+  const filters = prompts.map(() => new StopStrings(stop));
+  for await (const event of generateTokens(network, prompts, { ...plan, reachedStop: (i) => filters[i].found })) {
+    const [decoder, filter] = [decoders[event.sequence], filters[event.sequence]];
+    const text =
+      'id' in event ? filter.push(decoder?.push(event.id) ?? '') : filter.push(decoder?.flush() ?? '') + filter.flush();
+    yield { ...event, text };
   }
 }
 

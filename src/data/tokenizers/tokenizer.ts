@@ -9,6 +9,7 @@ import {
   type TrainTokenizerOptions,
   trainedFiles,
 } from './builders';
+import { type ChatMessage, ChatTemplate } from './chat-template';
 import { createDecoder, type Decoder } from './decoder';
 import { createModel, type Model } from './model';
 import { createNormalizer } from './normalizers';
@@ -65,6 +66,7 @@ export class Tokenizer {
   private readonly normalize: (piece: Piece) => Piece;
   private readonly preTokenize: PreTokenizer;
   private readonly decoder: Decoder;
+  private readonly chatTemplate: ChatTemplate;
   private readonly bytesById = new Map<number, Uint8Array>();
 
   private constructor(files: { tokenizer: unknown; config: unknown }) {
@@ -81,6 +83,7 @@ export class Tokenizer {
       added.filter((token) => token.normalized),
       (content) => this.normalize(whole(content)).text,
     );
+    this.chatTemplate = new ChatTemplate(files.config);
     this.size = tokens.length;
     this.special = Object.freeze(special);
     this.files = JSON.stringify(files);
@@ -119,6 +122,14 @@ export class Tokenizer {
     const ids: number[] = [];
     this.scan('Tokenizer.encode', text, options, (id) => ids.push(id));
     return ids;
+  }
+
+  /**
+   * The ids of a conversation as the model's own template writes it, up to where the reply begins.
+   * @param variables What else the template reads, such as `tools`, or `add_generation_prompt: false` for training.
+   */
+  encodeChat(messages: readonly ChatMessage[], variables: Record<string, unknown> = {}): number[] {
+    return this.encode(this.chatTemplate.render(messages, variables), { special: false });
   }
 
   /**

@@ -10,6 +10,7 @@
  * rewrite a token that the target cut short (bridges.ts).
  */
 import type { Random } from '../../data/random';
+import type { Pace } from '../pace';
 import type { Reader, Rollback } from '../policy';
 import { distribution, draw, type Sampling } from '../sampler';
 import { Drafter } from './drafter';
@@ -22,6 +23,9 @@ interface Plan extends Sampling {
   seed: number;
   maxTokens: number;
   stopTokens: readonly number[];
+  pace: Pace;
+  /** Applies the repetition penalty to a row of logits, given the tokens written before it in this round. */
+  adjust(sequence: number, logits: Float32Array, written: readonly number[]): Float32Array;
 }
 
 /** Decoding of a batch with a draft. It borrows the target's reader. */
@@ -62,7 +66,7 @@ export class Speculation {
     this.started = true;
     const guesses = first ? unread.map(() => []) : await this.guess(unread, wanted);
     const fed = unread.map((tokens, i) => [...tokens, ...guesses[i].map(({ id }) => id)]);
-    const logits = await (first ? this.reader.read(fed) : this.rollback.readEach(fed));
+    const logits = await (first ? this.reader.read(fed, this.plan.pace) : this.rollback.readEach(fed));
     let row = 0;
     const written = unread.map(({ length }, i) => {
       if (length === 0) return [];
@@ -95,11 +99,13 @@ export class Speculation {
   private verify(sequence: number, guesses: readonly Guess[], logits: Float32Array): number[] {
     const { network, usableTokens } = this.target;
     const [report, random] = [this.reports[sequence], this.randoms[sequence]];
-    const q = (row: number) =>
-      distribution(logits.subarray(row * network.body.vocabularySize).subarray(0, usableTokens), this.plan);
+    const written: number[] = [];
+    const q = (row: number) => {
+      const own = logits.subarray(row * network.body.vocabularySize).subarray(0, usableTokens);
+      return distribution(this.plan.adjust(sequence, own, written), this.plan);
+    };
     report.passes++;
     report.proposed += guesses.length;
-    const written: number[] = [];
     for (const [row, guess] of guesses.entries()) {
       const { id, accepted } = rules[this.draft.config.rule](guess, q(row), random);
       written.push(id);

@@ -4,6 +4,7 @@ import type { Decode, HostTensors } from '../../data/storage/safetensors';
 import { isRecord, readJson, storage } from '../../data/storage/storage';
 import { type Architecture, ConfigReader, type Translation } from './architecture';
 import { bert } from './bert';
+import { chatDefaultsOf } from './generation-config';
 import { gpt2 } from './gpt2';
 import { llama, qwen2 } from './llama';
 
@@ -89,6 +90,7 @@ export async function importHuggingFace(folder: string, json: unknown, ignore: r
   const generation = await readSettings(folder, 'generation_config.json');
   const eos = generation.eos_token_id ?? json.eos_token_id ?? undefined;
   const stops = kind === 'CausalLM' && eos !== undefined && { stopTokens: [eos].flat() };
+  const chatDefaults = kind === 'CausalLM' && chatDefaultsOf(generation);
   // Older checkpoints name their special tokens in a file of their own.
   const tokenizerConfig = {};
   for (const name of ['special_tokens_map.json', 'tokenizer_config.json'])
@@ -97,5 +99,5 @@ export async function importHuggingFace(folder: string, json: unknown, ignore: r
     'tokenizer.json': await readJson(folder, 'tokenizer.json'),
     'tokenizer_config.json': tokenizerConfig,
   };
-  return { kind, options: { ...options, ...stops }, optional, readWeights, files };
+  return { kind, options: { ...options, ...stops, ...(chatDefaults && { chatDefaults }) }, optional, readWeights, files };
 }
