@@ -13,16 +13,20 @@ const webgpuFiles = readdirSync(new URL('test', import.meta.url), { recursive: t
 /** The suites that need another program, or a package registry. */
 const outsideFiles = ['test/{browser,notebooks,package,tensorflow}/**/*.test.ts', 'test/distributed/mpi.test.ts'];
 
+/** The suites that change what a process has registered, or that replace its storage. */
+const ownProcessFiles = ['test/faults/*.test.ts', 'test/data/storage.test.ts', 'test/layers/register.test.ts'];
+
+const common = { maxWorkers: '100%', env: { LONGSPAN_TEST_BACKENDS: others.join(',') }, ...timeouts };
+// Loading tfjs and warming it up would otherwise be repeated for each file, and take a third of the time.
 const main = {
+  ...common,
   name: 'main',
   include: ['test/**/*.test.ts'],
-  exclude: outsideFiles,
-  maxWorkers: '100%',
-  env: { LONGSPAN_TEST_BACKENDS: others.join(',') },
-  ...timeouts,
+  exclude: [...outsideFiles, ...ownProcessFiles],
+  isolate: false,
 };
-
-const outside = { ...main, name: 'outside', include: outsideFiles, exclude: [] };
+const apart = { ...common, name: 'apart', include: ownProcessFiles };
+const outside = { ...common, name: 'outside', include: outsideFiles };
 
 // Compiling shaders is most of the cost on a software adapter. So the suites on webgpu, from whichever file, run in
 // one process, where they share one device and compile each shader once.
@@ -38,7 +42,10 @@ const webgpu = {
   testTimeout: 300_000, // whichever test comes first compiles the shaders for the rest
 };
 
-const projects = [...(others.length > 0 ? [main, outside] : []), ...(backends.includes('webgpu') ? [webgpu] : [])];
+const projects = [
+  ...(others.length > 0 ? [main, apart, outside] : []),
+  ...(backends.includes('webgpu') ? [webgpu] : []),
+];
 export default defineConfig({
   test: {
     reporters: 'minimal',

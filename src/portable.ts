@@ -38,11 +38,13 @@ export { SASRec, type SASRecOptions } from './api/recommend/sasrec';
 export { BERT, type BERTOptions, type MaskCandidate, type MaskedData, type MaskedFitOptions } from './api/text/bert';
 export {
   CausalLM,
-  type CausalLMOptions, type ChatOptions,
+  type CausalLMOptions,
+  type ChatOptions,
   type DraftOptions,
   type GenerateOptions,
   type LanguageData,
 } from './api/text/causal-lm';
+export type { Chat } from './api/text/chat';
 export {
   BERTClassifier,
   type BERTClassifierOptions,
@@ -79,6 +81,7 @@ export {
   type TokenExample,
 } from './data/tasks';
 export { type LabelledText, type LabelledTextOptions, parseLabelledText } from './data/text/labelled';
+export type { ChatMessage } from './data/tokenizers/chat-template';
 export {
   type DecodeOptions,
   type EncodeOptions,
@@ -90,6 +93,7 @@ export {
 } from './data/tokenizers/tokenizer';
 export type { ContextConfig, ContextName } from './inference/contexts';
 export type { StopReason } from './inference/generate';
+export type { ReadProgress } from './inference/pace';
 export type { MemoryUse } from './inference/policy';
 export type { DraftReport } from './inference/token-timing/options';
 export { type BackendInfo, type BackendName, backendInfo, useBackend } from './kernels/backends';
@@ -126,6 +130,3 @@ export type { LabelMetrics } from './training/objectives/labels';
 export type { TokenMetrics } from './training/objectives/tokens';
 export type { EpochReport, FitOptions, FitReport, StepReport } from './training/options';
 export type { RankingMetrics } from './training/ranking';
-export type { Chat } from './api/text/chat';
-export type { ChatMessage } from './data/tokenizers/chat-template';
-export type { ReadProgress } from './inference/pace';

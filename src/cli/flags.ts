@@ -123,6 +123,13 @@ export function withOptions(command: Command, options: readonly Option[]): Comma
   return command.option('--json', 'print one JSON object');
 }
 
+export const collect = (value: string, earlier: string[] = []) => [...earlier, value];
+
+export const ignore = () =>
+  new Option('--ignore <keys>', 'keys of a Hugging Face config.json that do not matter: a,b').argParser(
+    (text, earlier: string[] = []) => [...earlier, ...text.split(',')],
+  );
+
 export const running = () => [
   new Option('--attention <type>', 'a type, one for each layer (a,b), or JSON').argParser(toAttention),
   new Option('--set <key=value>', 'any other option of the API; repeatable').argParser(addSetting),

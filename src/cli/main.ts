@@ -4,6 +4,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Command, Option } from 'commander';
 import * as flags from './flags';
+import { addGeneratingCommands } from './generating-commands';
 import { run } from './output';
 
 const { version } = JSON.parse(readFileSync(join(__dirname, '..', '..', 'package.json'), 'utf8'));
@@ -57,19 +58,7 @@ command(program, 'recommend <dir>', 'list the best next items for a history, or 
   flags.backend(),
 ]).action(async (folder, given) => (await import('./recommend.js')).recommend(folder, given));
 
-command(program, 'generate <dir>', 'continue a prompt with a causal language model', [
-  new Option('--prompt <text>', 'the text to continue').conflicts('promptFile'),
-  new Option('--prompt-file <file>', 'a file that holds it'),
-  flags.encoding(),
-  flags.numeric('--max-tokens <n>', 'the most tokens to add (default: 128)'),
-  flags.numeric('--temperature <t>', '0 takes the likeliest token (default: 0, or 1 with --top-k or --top-p)'),
-  flags.numeric('--top-k <n>', 'sample among this many likeliest tokens'),
-  flags.numeric('--top-p <p>', 'sample among the fewest tokens whose probabilities reach this'),
-  flags.numeric('--seed <n>', 'fixes the sampling (default: random)'),
-  flags.context(),
-  new Option('--draft <dir>', 'a smaller model that guesses ahead; its tokenizer may differ'),
-  ...flags.running(),
-]).action(async (folder, given) => (await import('./generate.js')).generate(folder, given));
+addGeneratingCommands(program);
 
 command(program, 'doctor', 'report versions and backends, and check that they compute correctly', []).action(
   async (given) => (await import('./doctor.js')).doctor(version, given),

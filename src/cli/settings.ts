@@ -84,7 +84,10 @@ export class Settings {
   swapAttention<Model extends AnyModel>(model: Model): Model {
     const attention = this.attentionFor(model);
     if (attention === undefined) return model;
-    const swapped = model.withAttention(attention) as Model;
+    // A name alone means more than the same type with its defaults filled in.
+    const given =
+      Object.keys(this.attentionOptions).length === 0 ? (this.values.attention as AttentionChoice) : attention;
+    const swapped = model.withAttention(given) as Model;
     model.dispose();
     return swapped;
   }

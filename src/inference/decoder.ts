@@ -8,7 +8,7 @@ import { gatherRows } from '../ops/rows';
 import { DecodingCache } from './cache';
 import type { Pace } from './pace';
 
-export type FeedOptions = Pick<ForwardOptions, 'hooks' | 'layers' | 'source' | 'window'>;
+export type FeedOptions = Pick<ForwardOptions, 'hooks' | 'layers' | 'source' | 'sparsePrefill' | 'window'>;
 
 /** The multiply-adds that one block may take between two rests: about a tenth of a second on two cores. */
 const workBetweenRests = 6e9;

@@ -5,8 +5,8 @@ import { DensityMeter } from '../layers/attention/sparse/density';
 import type { TokenNetwork } from '../models/language';
 import { alone, gatherValues, onAnyRank } from '../training/ranks/world';
 import { breathe } from '../training/trainer';
-import type { ContextPolicy, MemoryUse } from './policy';
 import { Pace, ReadAborted, type ReadProgress } from './pace';
+import type { ContextPolicy, MemoryUse } from './policy';
 import { penalise, type Sampling, sample } from './sampler';
 import { type Draft, Speculation } from './token-timing';
 import type { DraftReport } from './token-timing/options';
@@ -61,7 +61,12 @@ export async function* generateTokens(
   const seen = repetitionPenalty === 1 ? undefined : prompts.map((prompt) => new Set(prompt));
   /** Applies the penalty in place. `pending` are tokens before this place that are not yet reported. */
   const adjust = (sequence: number, logits: Float32Array, pending: readonly number[] = []) => {
-    if (seen) penalise(logits, pending.length > 0 ? new Set([...seen[sequence], ...pending]) : seen[sequence], repetitionPenalty);
+    if (seen)
+      penalise(
+        logits,
+        pending.length > 0 ? new Set([...seen[sequence], ...pending]) : seen[sequence],
+        repetitionPenalty,
+      );
     return logits;
   };
   const drawOne = async (unread: readonly (readonly number[])[]) => {
@@ -73,7 +78,9 @@ export async function* generateTokens(
   };
   try {
     const { draft, tokenizer, usableTokens } = plan;
-    speculation = draft && new Speculation({ network, tokenizer, usableTokens }, reader, draft, prompts, { ...plan, adjust, pace }, randoms);
+    speculation =
+      draft &&
+      new Speculation({ network, tokenizer, usableTokens }, reader, draft, prompts, { ...plan, adjust, pace }, randoms);
     const wanted = prompts.map(() => plan.maxTokens);
     let unread = prompts;
     while (plan.maxTokens > 0 && open.size > 0 && !aborted()) {

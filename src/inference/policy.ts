@@ -106,6 +106,7 @@ export function fullContext(overflow?: Overflow): { open(...given: Parameters<Co
           prompts.map(() => 0),
           new DecodingCache(capacity),
         );
+      const options = { hooks, sparsePrefill: network.sparsePrefill };
       let decoder = start();
       let contexts = prompts.map((): number[] => []);
       /** Adds tokens, slides if it must, and gives what the decoder has not read of the sequences that got any. */
@@ -123,7 +124,7 @@ export function fullContext(overflow?: Overflow): { open(...given: Parameters<Co
       return {
         read(tokens, pace) {
           const unread = add(tokens);
-          return decoder.next(unread, { hooks }, pace);
+          return decoder.next(unread, options, pace);
         },
         canForget: () => decoder.cache.canTruncate,
         rollback: {
@@ -133,7 +134,7 @@ export function fullContext(overflow?: Overflow): { open(...given: Parameters<Co
             return decoder.last(
               unread,
               tokens.map(({ length }) => length),
-              { hooks },
+              options,
             );
           },
           forget(counts) {

@@ -6,7 +6,7 @@
 import { type BlockWeights, FusedBlock, type FusedBlockInputs } from '../kernels/definitions/fused-block';
 import * as tf from '../kernels/tf';
 import { attrsOf } from '../ops/attention';
-import { DenseMultiHead } from './attention/dense';
+import { MultiHead } from './attention/multi-head';
 import type { Block } from './block';
 import type { Pass } from './pass';
 
@@ -18,7 +18,7 @@ const inputsByBlock = new WeakMap<Block, FusedBlockInputs>();
 
 function inputsOf(
   block: Block,
-  { query, key, value, output }: DenseMultiHead,
+  { query, key, value, output }: MultiHead,
   step: Omit<FusedBlockInputs, keyof BlockWeights>,
 ): FusedBlockInputs {
   const known = inputsByBlock.get(block);
@@ -44,10 +44,11 @@ function isPlain({ layout, random, keyBias, hooks = {} }: Pass): boolean {
 export function fusedStep(block: Block, x: tf.Tensor2D, pass: Pass): tf.Tensor2D | undefined {
   const { attention, config, layer } = block;
   const { layout, cache } = pass;
-  if (!(cache && attention instanceof DenseMultiHead && config.normPlacement === 'pre' && !block.cross)) return;
-  if (!(FusedBlock.available() && isPlain(pass))) return;
+  if (!(cache && attention instanceof MultiHead && config.normPlacement === 'pre' && !block.cross)) return;
+  const ownReach = attention.denseReach(pass);
+  if (!(ownReach && FusedBlock.available() && isPlain(pass))) return;
   const { causal, frequencies, headDim } = attention.host;
-  const reach = Math.min(attention.window ?? Infinity, pass.window ?? Infinity);
+  const reach = Math.min(ownReach, pass.window ?? Infinity);
   let y: tf.Tensor2D | undefined;
   cache.appendWith?.(layer, layout, ({ k, v, positions }, at) => {
     const { cos, sin } = (frequencies && layout.angles(frequencies)) ?? {};

@@ -10,6 +10,8 @@ export interface Pass {
   random?: Random;
   /** The tokens that came before this pass. Each attention layer adds the new ones. */
   cache?: Cache;
+  /** Generation in which sparse types read the prompt whole and decode densely, whatever their options. */
+  sparsePrefill?: boolean;
   /** Limits attention to keys fewer than this many positions away. */
   window?: number;
   /** [rows, 1]: added to every score that dense attention gives each row as a key. Differentiable. */

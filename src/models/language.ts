@@ -20,6 +20,8 @@ export const logitsOf = ({ x, weight, bias }: Prediction): tf.Tensor2D => linear
 
 export interface TokenNetwork {
   readonly body: Transformer;
+  /** Whether generation sets `Pass.sparsePrefill`. */
+  readonly sparsePrefill?: boolean;
   /** From hidden states [rows, dim] to a distribution over the vocabulary. */
   predict(hidden: tf.Tensor2D): Prediction;
   /** Present if `body` is a decoder: the encoder's states, which it needs as its `source`. */
@@ -28,7 +30,7 @@ export interface TokenNetwork {
 
 /** A view of a network that also reads the ids of these inserts. */
 export function withInserts(network: TokenNetwork, inserts?: Inserts): TokenNetwork {
-  return inserts ? { body: network.body.withInserts(inserts), predict: (hidden) => network.predict(hidden) } : network;
+  return inserts ? Object.assign(Object.create(network), { body: network.body.withInserts(inserts) }) : network;
 }
 
 export interface VocabularyConfig {
@@ -49,6 +51,7 @@ export function outputWeight(
 /** Predicts each next token, as GPT-2 and Llama do. */
 export class CausalNetwork implements TokenNetwork {
   readonly body: Transformer;
+  sparsePrefill = false;
   private readonly weight: tf.Variable;
 
   constructor(parameters: Parameters, config: TransformerConfig, vocabulary: VocabularyConfig) {

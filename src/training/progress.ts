@@ -20,10 +20,30 @@ export function formatMetrics({ protocol, ...figures }: Metrics): string {
   return `${parts.join('  ')}  (${protocol})`;
 }
 
+/** A line on a terminal that is drawn again as work goes on. Anywhere else it writes nothing. */
+export class Bar {
+  private drawn = 0;
+
+  /** @param share From 0 to 1. */
+  draw(share: number, label: () => string): void {
+    const terminal = stream();
+    const now = performance.now();
+    if (!terminal?.isTTY || now - this.drawn < 100) return;
+    this.drawn = now;
+    const line = `${'█'.repeat(Math.floor(20 * share)).padEnd(20, '░')} ${label()}`;
+    terminal.write(`\r${line.slice(0, (terminal.columns || 80) - 1)}\x1b[K`);
+  }
+
+  clear(): void {
+    if (this.drawn > 0) stream()?.write('\r\x1b[K');
+    this.drawn = 0;
+  }
+}
+
 export class Progress {
   private readonly started = performance.now();
   private readonly enabled: boolean;
-  private drawn = 0;
+  private readonly bar = new Bar();
 
   /** @param mayStopEarly Whether `lastStep` is only an upper bound. */
   constructor(
@@ -36,13 +56,10 @@ export class Progress {
   }
 
   step({ step, epoch, loss }: StepReport): void {
-    const terminal = stream();
-    const now = performance.now();
-    if (!this.enabled || !terminal?.isTTY || now - this.drawn < 100) return;
-    this.drawn = now;
-    const bar = '█'.repeat(Math.floor((20 * step) / this.lastStep)).padEnd(20, '░');
-    const line = `${bar} epoch ${epoch}  step ${step}/${this.lastStep}  loss ${loss.toFixed(4)}  ${this.timeLeft(step)}`;
-    terminal.write(`\r${line.slice(0, (terminal.columns || 80) - 1)}\x1b[K`);
+    if (!this.enabled) return;
+    const label = () =>
+      `epoch ${epoch}  step ${step}/${this.lastStep}  loss ${loss.toFixed(4)}  ${this.timeLeft(step)}`;
+    this.bar.draw(step / this.lastStep, label);
   }
 
   epoch({ epoch, step, loss, seconds, validation }: EpochReport): void {
@@ -53,8 +70,7 @@ export class Progress {
   }
 
   clear(): void {
-    if (this.drawn > 0) stream()?.write('\r\x1b[K');
-    this.drawn = 0;
+    this.bar.clear();
   }
 
   private timeLeft(step: number): string {

@@ -13,7 +13,11 @@ export function temporaryFolder() {
   return folder;
 }
 
-let owned = [];
+const owned = [];
+
+function disposeOwned() {
+  for (const holder of owned.splice(0)) holder.dispose();
+}
 
 /** Disposes a model or decoder after the test. */
 export function own(holder) {
@@ -25,10 +29,10 @@ export function own(holder) {
 export function checkTensors(backend = 'auto') {
   beforeEach(async () => {
     await useBackend(backend);
+    disposeOwned(); // of an earlier file in this process that did not check
     const before = tf.memory().numTensors;
     return () => {
-      for (const holder of owned) holder.dispose();
-      owned = [];
+      disposeOwned();
       expect(tf.memory().numTensors, 'tensors left over').toBe(before);
     };
   });

@@ -34,7 +34,7 @@ describe('a registered type', () => {
     expect(await generate(own)).toEqual(await generate(dense));
   });
 
-  const tokenizer = longspan.Tokenizer.characters('abcdef ');
+  const tokenizer = longspan.Tokenizer.characters('abcdef ', { special: 'masked' });
   const text = 'abc def fed cab '.repeat(8);
   it.each([
     ['SASRec', { items: data.items }, data],
@@ -70,9 +70,9 @@ describe('a registered type', () => {
 
   it('is compared beside dense', async () => {
     const options = { attention: ['dense', 'gained'], transformer: shape, fit: { maxSteps: 2 }, lengths: [8] };
-    const { methods, skipped } = await longspan.compareAttention(data, options);
+    const { results, skipped } = await longspan.compareAttention(data, options);
     expect(skipped).toEqual([]);
-    expect(methods.map(({ name }) => name)).toContain('gained');
+    expect(results.map(({ name }) => name)).toContain('gained');
   });
 
   it('is named by a load that lacks it', async () => {

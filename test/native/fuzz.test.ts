@@ -11,7 +11,7 @@ import { fuzzCases, pickWith } from '../support/fuzzing';
 import { copyOf, recordCalls } from './calls';
 
 const sources = join(__dirname, '..', '..', 'native');
-const functions = readdirSync(sources)
+const functions = readdirSync(sources, { recursive: true })
   .filter((file) => file.endsWith('.cc'))
   .flatMap((file) => [...readFileSync(join(sources, file), 'utf8').matchAll(/^LONGSPAN_KERNEL\((\w+)\)/gm)])
   .map(([, name]) => name)

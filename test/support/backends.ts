@@ -1,7 +1,7 @@
 /** Runs one suite on every backend. */
 import { existsSync } from 'node:fs';
 import * as tf from '@tensorflow/tfjs';
-import { beforeAll, beforeEach, describe, it } from 'vitest';
+import { afterAll, beforeAll, beforeEach, describe, it } from 'vitest';
 import { useBackend } from '../../src';
 import { messageOf } from '../../src/data/options';
 import { tiling } from '../../src/kernels/composite/register';
@@ -37,6 +37,9 @@ export function describeNative(name, body, instructionSet?) {
       tf.backend().addon = loadAddon();
       if (chosen === undefined) delete process.env.LONGSPAN_SIMD;
       else process.env.LONGSPAN_SIMD = chosen;
+    });
+    afterAll(() => {
+      if (instructionSet) tf.findBackend('native').addon = loadAddon();
     });
     body('native');
   });
@@ -95,6 +98,9 @@ export function describeBackends(name, body, { everyInstructionSet = false } = {
         await useBackend(backend);
         // On cpu, composite kernels take the smallest tiles, so that small cases cover the joins between them.
         tiling.elements = backend === 'cpu' ? 1 : usualTile;
+      });
+      afterAll(() => {
+        tiling.elements = usualTile;
       });
       body(backend);
     });

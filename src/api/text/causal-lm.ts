@@ -1,14 +1,14 @@
 import { describe, flag, instance, oneOf, parseOptions } from '../../data/options';
 import { isRecord } from '../../data/storage/storage';
 import type { Task, TokenExample } from '../../data/tasks';
+import { type ChatMessage, isConversation } from '../../data/tokenizers/chat-template';
 import * as v from '../../data/valibot';
 import { type ContextConfig, type ContextName, contextPolicy } from '../../inference/contexts';
-import { type ChatMessage, isConversation } from '../../data/tokenizers/chat-template';
-import { Chat } from './chat';
 import { type ContextPolicy, fullContext, type Overflow } from '../../inference/policy';
 import type { Draft } from '../../inference/token-timing';
 import { type DraftSettings, resolveDraft } from '../../inference/token-timing/options';
 import * as tf from '../../kernels/tf';
+import { isSparseByName } from '../../layers/attention/registry';
 import { resolveConfig, withDefaults } from '../../models/config';
 import { CausalNetwork, logitsOf, withInserts } from '../../models/language';
 import {
@@ -21,15 +21,16 @@ import {
 } from '../../training/objectives/tokens';
 import type { FitReport } from '../../training/options';
 import type { Weights } from '../model';
+import { Chat } from './chat';
 import {
   type GeneratedPiece,
   type Generation,
+  generateText,
   joinPieces,
   type SamplingOptions,
   samplingEntries,
   temperatureOf,
   tokenList,
-  generateText,
 } from './generation';
 import { type LanguageFitOptions, languageFitDefaults, languageFitEntries } from './language-fit';
 import { MixedEncoder, type MixedInput } from './mixed-input';
@@ -42,6 +43,12 @@ export interface CausalLMOptions extends TextModelOptions {
   stopTokens?: readonly number[];
   /** How replies to messages are sampled, unless a call says otherwise. Loading takes it from generation_config.json. */
   chatDefaults?: ChatDefaults;
+  /**
+   * Whether `generate` has sparse prefill types read a long prompt in their papers' form, with sizes that follow its
+   * length, and do all else densely. Their options then govern only `fit` and `logits`. Default: true if they are given
+   * by name alone. `fit` turns it off, since the model then learns the pattern that it trains with.
+   */
+  sparsePrefill?: boolean;
 }
 
 const chatKeys = ['maxTokens', 'temperature', 'topK', 'topP', 'minP', 'repetitionPenalty'] as const;
@@ -95,8 +102,13 @@ const family = {
   causal: true,
   defaults: { dim: 128, layers: 4, heads: 4, maxLength: 128, dropout: 0, positions: 'rotary' },
   ffnFactor: 4,
-  entries: { ...textModelEntries, tieEmbeddings: v.optional(flag(), true), stopTokens: v.optional(tokenList()),
- chatDefaults: v.optional(instance<ChatDefaults>(isRecord, 'an object of sampling options')) },
+  entries: {
+    ...textModelEntries,
+    tieEmbeddings: v.optional(flag(), true),
+    stopTokens: v.optional(tokenList()),
+    sparsePrefill: v.optional(flag()),
+    chatDefaults: v.optional(instance<ChatDefaults>(isRecord, 'an object of sampling options')),
+  },
 } as const;
 
 /** A language model that predicts each next token: GPT-2, Llama and Qwen2 are settings of it. */
@@ -120,10 +132,19 @@ export class CausalLM extends TextModel {
     parseOptions('CausalLM, in "chatDefaults"', chatEntries, own.chatDefaults ?? {});
     this.chatDefaults = own.chatDefaults;
     this.tieEmbeddings = own.tieEmbeddings;
-    this.network = this.build((parameters) => new CausalNetwork(parameters, config, this.ownOptions()));
+    this.network = this.build(
+      (parameters) =>
+        new CausalNetwork(parameters, config, {
+          vocabularySize: this.vocabularySize,
+          tieEmbeddings: own.tieEmbeddings,
+        }),
+    );
+    this.network.sparsePrefill = own.sparsePrefill ?? isSparseByName(options.attention);
   }
 
   fit(data: LanguageData, options: LanguageFitOptions = {}): Promise<FitReport> {
+    const { sparsePrefill } = this.network;
+    this.network.sparsePrefill = false;
     return this.runFit(
       { entries: languageFitEntries, defaults: languageFitDefaults, nextToken: true },
       options,
@@ -131,7 +152,10 @@ export class CausalLM extends TextModel {
         const [training, heldOut] = this.corpora(data, length, validation);
         return tokenObjective(this.network, training, heldOut);
       },
-    );
+    ).catch((error) => {
+      this.network.sparsePrefill = sparsePrefill;
+      throw error;
+    });
   }
 
   /** Loss, perplexity and accuracy on all of `data`. `length` is the size of the windows that a text is cut into. */
@@ -154,10 +178,7 @@ export class CausalLM extends TextModel {
   }
 
   /** Continues several prompts at once. They may differ in length. */
-  async generateBatch(
-    prompts: readonly Prompt[],
-    options: GenerateOptions = {},
-  ): Promise<Generation[]> {
+  async generateBatch(prompts: readonly Prompt[], options: GenerateOptions = {}): Promise<Generation[]> {
     return joinPieces(this.streamBatch(prompts, options));
   }
 
@@ -167,10 +188,7 @@ export class CausalLM extends TextModel {
   }
 
   /** `generateBatch`, a token at a time. */
-  streamBatch(
-    prompts: readonly Prompt[],
-    options: GenerateOptions = {},
-  ): AsyncGenerator<GeneratedPiece> {
+  streamBatch(prompts: readonly Prompt[], options: GenerateOptions = {}): AsyncGenerator<GeneratedPiece> {
     return this.streamThrough(undefined, prompts, options);
   }
 
@@ -189,7 +207,11 @@ export class CausalLM extends TextModel {
       stream: (policy: ContextPolicy, turns: readonly ChatMessage[], given: GenerateOptions) =>
         this.streamThrough(isPlain(given) ? policy : undefined, [turns], given),
     };
-    return new Chat(speaker, system === undefined ? messages : [{ role: 'system', content: system }, ...messages], settings);
+    return new Chat(
+      speaker,
+      system === undefined ? messages : [{ role: 'system', content: system }, ...messages],
+      settings,
+    );
   }
 
   /** @internal A text that spells out the start token, as a rendered chat prompt does, is not given a second. */
@@ -207,16 +229,26 @@ export class CausalLM extends TextModel {
     given: GenerateOptions,
   ): AsyncGenerator<GeneratedPiece> {
     const chatting = Array.isArray(prompts) && prompts.some(isConversation);
-    const options = chatting ? (withDefaults({ maxTokens: replyTokens, ...this.chatDefaults }, given) as GenerateOptions) : given;
-    const { overflow, stopTokens = chatting ? this.turnEnds() : this.stopTokens, ...settings } = parseOptions('generate', generateEntries, options);
+    const options = chatting
+      ? (withDefaults({ maxTokens: replyTokens, ...this.chatDefaults }, given) as GenerateOptions)
+      : given;
+    const {
+      overflow,
+      stopTokens = chatting ? this.turnEnds() : this.stopTokens,
+      ...settings
+    } = parseOptions('generate', generateEntries, options);
     if (overflow && settings.context)
       throw new Error('generate: a "context" decides what happens past maxLength, so leave "overflow" out.');
     if (!Array.isArray(prompts)) throw new Error(`Expected an array of prompts, but got ${describe(prompts)}.`);
     const encoder = new MixedEncoder(this);
-    const encoded = prompts.map((prompt) => this.promptIds(isConversation(prompt) ? this.encode(this.chatIds(prompt, settings)) : encoder.encode(prompt)));
+    const encoded = prompts.map((prompt) =>
+      this.promptIds(isConversation(prompt) ? this.encode(this.chatIds(prompt, settings)) : encoder.encode(prompt)),
+    );
     const { usableTokens } = this;
     // A reply is a text of its own, which starts without the space that would join it to a prompt.
-    const decoders = encoded.map((ids, i) => this.tokenizer?.streamDecoder(isConversation(prompts[i]) ? [] : ids.filter((id) => id < usableTokens)));
+    const decoders = encoded.map((ids, i) =>
+      this.tokenizer?.streamDecoder(isConversation(prompts[i]) ? [] : ids.filter((id) => id < usableTokens)),
+    );
     if (encoder.mixed && (settings.draft || settings.context))
       throw new Error('generate: a prompt with embeddings or modalities cannot have a "draft" or a "context".');
     const plan = {
@@ -239,10 +271,25 @@ export class CausalLM extends TextModel {
   /** @internal */
   protected ownOptions() {
     const { vocabularySize, tieEmbeddings, stopTokens, chatDefaults } = this;
-    return { vocabularySize, tieEmbeddings, stopTokens, ...(chatDefaults && { chatDefaults }) };
+    return {
+      vocabularySize,
+      tieEmbeddings,
+      stopTokens,
+      ...(chatDefaults && { chatDefaults }),
+      ...(this.network.sparsePrefill && { sparsePrefill: true }),
+    };
   }
 
-  private chatIds(messages: readonly ChatMessage[], { templateVariables }: Pick<GenerateOptions, 'templateVariables'>): number[] {
+  /** @internal */
+  protected override rebuilt(changes: CausalLMOptions, weights: Weights): this {
+    const own: CausalLMOptions = 'attention' in changes ? { sparsePrefill: undefined, ...changes } : changes;
+    return super.rebuilt(own, weights);
+  }
+
+  private chatIds(
+    messages: readonly ChatMessage[],
+    { templateVariables }: Pick<GenerateOptions, 'templateVariables'>,
+  ): number[] {
     if (!this.tokenizer) throw new Error('This CausalLM has no tokenizer, so it cannot read messages.');
     return this.tokenizer.encodeChat(messages, templateVariables);
   }

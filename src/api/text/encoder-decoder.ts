@@ -15,11 +15,11 @@ import type { Weights } from '../model';
 import {
   type GeneratedPiece,
   type Generation,
+  generateText,
   joinPieces,
   type SamplingOptions,
   samplingEntries,
   temperatureOf,
-  generateText,
 } from './generation';
 import { languageFitDefaults } from './language-fit';
 import { type TextInput, TextModel, type TextModelOptions, textModelEntries, validationShare } from './text-model';
@@ -166,7 +166,12 @@ export class EncoderDecoder extends TextModel {
       usableTokens: this.usableTokens,
       context: afterSources(this.stacks, encoded),
     };
-    yield* generateText(this.stacks, starts, plan, sources.map(() => this.tokenizer?.streamDecoder()));
+    yield* generateText(
+      this.stacks,
+      starts,
+      plan,
+      sources.map(() => this.tokenizer?.streamDecoder()),
+    );
   }
 
   /** @internal */

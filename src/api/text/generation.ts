@@ -5,11 +5,11 @@ import type { StreamDecoder } from '../../data/tokenizers/tokenizer';
 import * as v from '../../data/valibot';
 import { type GenerationPlan, generateTokens, type StopReason } from '../../inference/generate';
 import type { ReadProgress } from '../../inference/pace';
-import type { TokenNetwork } from '../../models/language';
-import { StopStrings } from './stop-strings';
 import type { MemoryUse } from '../../inference/policy';
 import type { Sampling } from '../../inference/sampler';
 import type { DraftReport } from '../../inference/token-timing/options';
+import type { TokenNetwork } from '../../models/language';
+import { StopStrings } from './stop-strings';
 
 export interface SamplingOptions {
   /** Default 128. */
@@ -74,7 +74,9 @@ export const samplingEntries = {
   topP: v.optional(v.pipe(positive(), v.maxValue(1, 'at most 1')), 1),
   minP: v.optional(between(0, 1)),
   repetitionPenalty: v.optional(positive()),
-  stop: v.optional(v.array(v.pipe(v.string('a string'), v.nonEmpty('a string that is not empty')), 'an array of strings')),
+  stop: v.optional(
+    v.array(v.pipe(v.string('a string'), v.nonEmpty('a string that is not empty')), 'an array of strings'),
+  ),
   onProgress: v.optional(callback<(progress: ReadProgress) => void>()),
   stopTokens: v.optional(tokenList()),
   seed: v.optional(integer(0), () => Math.floor(Math.random() * 2 ** 32)),

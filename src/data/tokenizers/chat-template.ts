@@ -1,4 +1,5 @@
 /** A conversation as the text that a model was trained to continue, by the Jinja template that came with it. */
+// @ts-expect-error The package has a CommonJS build, but declares its types for ES modules only.
 import { Template } from '@huggingface/jinja';
 import { describe, messageOf } from '../options';
 import { isRecord } from '../storage/storage';

@@ -42,6 +42,10 @@ export class DenseMultiHead extends MultiHead {
   ) {
     super(parameters, host, denseMechanism(host, window));
   }
+
+  override denseReach(): number {
+    return this.window ?? Infinity;
+  }
 }
 
 export const dense = defineAttention({

@@ -1,6 +1,8 @@
 /** One layer class for each attention type, registered so that `tf.loadLayersModel` can rebuild it. */
+
+import { isRecord } from '../../data/storage/storage';
 import * as tf from '../../kernels/tf';
-import { AttentionLayer, type AttentionLayerOptions } from './layer';
+import { AttentionLayer, type AttentionLayerOptions, layerKeys } from './layer';
 import { type AttentionConfig, type AttentionName, type BuiltInName, isBuiltIn, resolveAttention } from './registry';
 
 type OptionsOf<Name extends AttentionName> = AttentionLayerOptions &
@@ -120,7 +122,23 @@ class RegisteredAttentionLayer extends AttentionLayer {
   }
 
   override getConfig(): tf.serialization.ConfigDict {
-    return { ...super.getConfig(), type: this.type };
+    const wrapped = Object.entries(super.getConfig()).map(([key, value]) => [
+      key,
+      typeof value === 'string' && !layerKeys.includes(key) ? { name: value } : value,
+    ]);
+    return { ...Object.fromEntries(wrapped), type: this.type };
+  }
+
+  /** tfjs changes the case of every saved string that is not a `name`, so string options are wrapped as one. */
+  static override fromConfig<T extends tf.serialization.Serializable>(
+    Layer: tf.serialization.SerializableConstructor<T>,
+    config: tf.serialization.ConfigDict,
+  ): T {
+    const plain = Object.entries(config).map(([key, value]) => [
+      key,
+      isRecord(value) && !layerKeys.includes(key) ? value.name : value,
+    ]);
+    return new Layer(Object.fromEntries(plain));
   }
 }
 tf.serialization.registerClass(RegisteredAttentionLayer);

@@ -51,6 +51,11 @@ export class MultiHead implements Attention {
     return this.combine(hooks?.attend?.(layer, heads, usual) ?? usual(), pass);
   }
 
+  /** If this pass is exact attention over the ordinary cache: how far back a query sees. */
+  denseReach(_pass: Pass): number | undefined {
+    return undefined;
+  }
+
   /** From the heads' outputs to the layer's, [rows, dim]. */
   combine(out: tf.Tensor4D, pass: Pass): tf.Tensor2D {
     return this.output.forward(pass.layout.merge(out), pass);

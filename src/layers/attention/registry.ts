@@ -1,5 +1,6 @@
 /** Every attention type, by name. A new paper adds one entry and one member of the options union. */
 import { describe, parseOptions } from '../../data/options';
+import { isRecord } from '../../data/storage/storage';
 import type { Parameters } from '../parameters';
 import { anchor } from './anchor';
 import type { AnchorOptions } from './anchor/options';
@@ -115,6 +116,16 @@ export function resolveAttention(given: unknown, causal: boolean): AttentionConf
 /** `config` must come from `resolveAttention`. */
 export function buildAttention(parameters: Parameters, host: Host, config: AttentionConfig): Attention {
   return typeNamed(config.type).create(parameters, host, { ...config });
+}
+
+/** Whether a choice has sparse prefill types, and gives each of them by name alone. No saved config does. */
+export function isSparseByName(choice: unknown): boolean {
+  const sparse = [choice]
+    .flat()
+    .map((one) => (isRecord(one) ? one : { type: one }))
+    .filter(({ type }) => registry.get(type)?.prefills);
+  const isBare = (one: object) => Object.entries(one).every(([key, value]) => key === 'type' || value === undefined);
+  return sparse.length > 0 && sparse.every(isBare);
 }
 
 /** Refuses attention that would let a next-token loss see its own answers. */

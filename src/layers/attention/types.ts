@@ -48,6 +48,8 @@ export interface AttentionType<Entries extends v.ObjectEntries = v.ObjectEntries
   unsupported?: string;
   /** The type's own options, with their defaults. */
   options: Entries;
+  /** Whether it has a way to read prompts under `Pass.sparsePrefill`. */
+  prefills?: boolean;
   /** If these options let later tokens change earlier outputs even when causal: the option to blame. */
   leak?(options: Parsed<Entries>): string | undefined;
   create(parameters: Parameters, host: Host, options: Parsed<Entries>): Attention;

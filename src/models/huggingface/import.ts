@@ -99,5 +99,11 @@ export async function importHuggingFace(folder: string, json: unknown, ignore: r
     'tokenizer.json': await readJson(folder, 'tokenizer.json'),
     'tokenizer_config.json': tokenizerConfig,
   };
-  return { kind, options: { ...options, ...stops, ...(chatDefaults && { chatDefaults }) }, optional, readWeights, files };
+  return {
+    kind,
+    options: { ...options, ...stops, ...(chatDefaults && { chatDefaults }) },
+    optional,
+    readWeights,
+    files,
+  };
 }

@@ -117,7 +117,7 @@ describeNative('AnchorAttention', () => {
 
   it.each([
     [22, 22],
-    [24, 8],
+    [24, 24],
   ])('with a dense tail, lists for the last group of %i tokens %i keys', async (length, count) => {
     const [groups] = await keptKeys(
       { ...small, threshold: -1e6, lookahead: true, denseTail: true },

@@ -22,7 +22,7 @@ import { keepBest, keepMass } from '../sparse/keep';
 import { lookaheadLeak, requireLookahead } from '../sparse/options';
 import type { Selector } from '../sparse/selector';
 import { defineAttention, type Host } from '../types';
-import { type AnchorSettings, anchorEntries, anchorSettings } from './options';
+import { type AnchorSettings, anchorEntries, anchorForPrompt, anchorSettings } from './options';
 
 /** [groups, 1] each: where a group's window begins and ends. The first block lies before every window. */
 function windows(length: number, causal: boolean, { blockSize, step }: AnchorSettings) {
@@ -101,7 +101,10 @@ export function anchorSelector(host: Host, settings: AnchorSettings): Selector {
       const barred = hiding(unseen(tokens, unit, causal, settings));
       let passing = slack(margins(tokens, peaks, unit, causal, settings), barred, unit, settings);
       if (denseTail)
-        passing = tf.maximum(passing, hiding(groupsAfter(tokens.lengths, tokens.q.shape[2] / groupSize, groupSize)));
+        passing = tf.maximum(
+          passing,
+          hiding(groupsAfter(tf.sub(tokens.lengths, 1), tokens.q.shape[2] / groupSize, groupSize)),
+        );
       // Algorithm 3 is left to the scaffold, which joins these stripes to the anchor pass.
       return { runs: runsAbove(tf.add(passing, barred), 0, unit), attended };
     },
@@ -111,7 +114,10 @@ export function anchorSelector(host: Host, settings: AnchorSettings): Selector {
 export const anchor = defineAttention({
   supports: { causal: true, bidirectional: true, cache: true },
   options: anchorEntries,
+  prefills: true,
   leak: lookaheadLeak,
   create: (parameters, host, options) =>
-    sparseAttention(parameters, host, anchorSelector(host, anchorSettings(options))),
+    sparseAttention(parameters, host, anchorSelector(host, anchorSettings(options)), (length) =>
+      anchorSelector(host, anchorForPrompt(length)),
+    ),
 });

@@ -1,6 +1,7 @@
 import { between, flag, integer, oneOf, type Parsed } from '../../../data/options';
 import * as v from '../../../data/valibot';
 import { type SparseOptions, sparseEntries, withPreset } from '../sparse/options';
+import { blockSizeFor } from '../sparse/prompt';
 
 export interface AnchorOptions extends SparseOptions {
   type: 'anchor';
@@ -8,7 +9,7 @@ export interface AnchorOptions extends SparseOptions {
   step?: number;
   /** A key is kept if its logit is at most this far below the anchor, θ. Larger is denser. Default 4, and 12 in the paper. */
   threshold?: number;
-  /** Whether a last, partial group sees everything, as in the authors' code. It needs `lookahead`. Default false. */
+  /** Whether the last group, full or not, sees everything. It needs `lookahead`. Default false. */
   denseTail?: boolean;
   /** False is the paper's baseline that measures logits from 0. Default true. */
   anchored?: boolean;
@@ -43,4 +44,10 @@ export function anchorSettings(options: Parsed<typeof anchorEntries>) {
   if (options.topKeys !== undefined && options.topMass !== undefined)
     throw new Error('anchor attention: "topKeys" and "topMass" each replace the threshold. Give one of them.');
   return withPreset(options, presets);
+}
+
+/** The settings for a prompt, when the type is chosen by name alone. */
+export function anchorForPrompt(length: number): AnchorSettings {
+  const sizes = { blockSize: blockSizeFor(length, 128), step: 8, threshold: 4 };
+  return anchorSettings(v.parse(v.object(anchorEntries), { ...sizes, lookahead: true }));
 }

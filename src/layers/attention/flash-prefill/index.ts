@@ -36,7 +36,7 @@ import { keepBest, keepMass, keepNear } from '../sparse/keep';
 import { lookaheadLeak, requireLookahead } from '../sparse/options';
 import type { Selector } from '../sparse/selector';
 import { defineAttention, type Host } from '../types';
-import { type FlashPrefillSettings, flashPrefillEntries, flashPrefillSettings } from './options';
+import { type FlashPrefillSettings, flashPrefillEntries, flashPrefillForPrompt, flashPrefillSettings } from './options';
 
 /** [batch, 1, blocks]: the position of each block's last real token, or of its first slot if it has none. */
 function blockEnds({ q, real }: Aligned, size: number): tf.Tensor {
@@ -116,7 +116,10 @@ export function flashPrefillSelector(host: Host, settings: FlashPrefillSettings)
 export const flashPrefill = defineAttention({
   supports: { causal: true, bidirectional: true, cache: true },
   options: flashPrefillEntries,
+  prefills: true,
   leak: lookaheadLeak,
   create: (parameters, host, options) =>
-    sparseAttention(parameters, host, flashPrefillSelector(host, flashPrefillSettings(options))),
+    sparseAttention(parameters, host, flashPrefillSelector(host, flashPrefillSettings(options)), (length) =>
+      flashPrefillSelector(host, flashPrefillForPrompt(length)),
+    ),
 });

@@ -1,6 +1,7 @@
 import { between, integer, oneOf, type Parsed } from '../../../data/options';
 import * as v from '../../../data/valibot';
 import { type SparseOptions, sparseEntries, withPreset } from '../sparse/options';
+import { blockSizeFor } from '../sparse/prompt';
 
 const scorings = ['pooled-keys', 'pooled-both', 'query-softmax'] as const;
 
@@ -48,4 +49,10 @@ export function flashPrefillSettings(options: Parsed<typeof flashPrefillEntries>
   if (options.topBlocks !== undefined && options.topMass !== undefined)
     throw new Error('flash-prefill attention: "topBlocks" and "topMass" each replace the threshold. Give one of them.');
   return withPreset(options, presets);
+}
+
+/** The settings for a prompt, when the type is chosen by name alone. */
+export function flashPrefillForPrompt(length: number): FlashPrefillSettings {
+  const sizes = { blockSize: blockSizeFor(length, 128), threshold: 0.3, sinkBlocks: 1, localBlocks: 8 };
+  return flashPrefillSettings(v.parse(v.object(flashPrefillEntries), { ...sizes, lookahead: true }));
 }

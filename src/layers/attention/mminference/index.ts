@@ -24,7 +24,7 @@ import { reportPairs } from '../sparse/density';
 import { lookaheadLeak } from '../sparse/options';
 import { defineAttention, type Host } from '../types';
 import { attendHeads } from './boundaries';
-import { type MMInferenceSettings, mminferenceEntries, mminferenceSettings } from './options';
+import { type MMInferenceSettings, mminferenceEntries, mminferenceForPrompt, mminferenceSettings } from './options';
 
 /** Attends over whole sequences. */
 export function patternedMechanism(host: Host, { groups, ...settings }: MMInferenceSettings): Mechanism {
@@ -51,14 +51,16 @@ function attendStep({ history, count }: Step, { groups, ...settings }: MMInferen
 export const mminference = defineAttention({
   supports: { causal: true, bidirectional: true, cache: true },
   options: mminferenceEntries,
+  prefills: true,
   leak: lookaheadLeak,
   create(parameters, host, options) {
     const settings = mminferenceSettings(options, host);
     const whole = patternedMechanism(host, settings);
-    if (settings.lookahead) return new SparseMultiHead(parameters, host, prefillOnly(host, whole));
-    return new SparseMultiHead(parameters, host, (q, keys, pass) => {
+    const leakFree: Mechanism = (q, keys, pass) => {
       const steps = remember(host.layer, { q, k: keys.k, v: keys.v }, pass);
       return isPrefill(pass) ? whole(q, keys, pass) : bySequence(q, steps, (step) => attendStep(step, settings));
-    });
+    };
+    const forPrompt = (length: number) => patternedMechanism(host, mminferenceForPrompt(length, host));
+    return new SparseMultiHead(parameters, host, settings.lookahead ? prefillOnly(host, whole) : leakFree, forPrompt);
   },
 });

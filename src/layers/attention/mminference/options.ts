@@ -1,6 +1,7 @@
 import { integer, oneOf, type Parsed } from '../../../data/options';
 import * as v from '../../../data/valibot';
 import { requireLookahead, type SparseOptions, sparseEntries, withPreset } from '../sparse/options';
+import { blockSizeFor } from '../sparse/prompt';
 import type { Host } from '../types';
 
 const names = ['vertical-slash', 'a-shape', 'grid', 'tri-shape', 'fixed', 'strided'] as const;
@@ -223,4 +224,11 @@ export function mminferenceSettings(options: Parsed<typeof mminferenceEntries> |
     groups.set(key, { heads: [...(groups.get(key)?.heads ?? []), head], boundary: given.boundary, patterns });
   }
   return { preset, lookahead, blockSize, lastQueries, chunkSize, causal: host.causal, groups: [...groups.values()] };
+}
+
+/** The settings for a prompt, when the type is chosen by name alone. */
+export function mminferenceForPrompt(length: number, host: Host): MMInferenceSettings {
+  const blockSize = blockSizeFor(length, 128);
+  const sizes = { blockSize, sinks: 32, window: 8 * blockSize, columns: 4 * blockSize, diagonals: 8 };
+  return mminferenceSettings({ type: 'mminference', preset: 'paper', ...sizes }, host);
 }

@@ -3,7 +3,7 @@
  * values, and lists the runs of keys that each group of queries may see. `sparseAttention` does the rest, inside
  * `MultiHead`, so the type swaps into any trained or imported model.
  *
- *     create: (parameters, host, { lookahead }) => sparseAttention(parameters, host, { groupSize, lookahead, select }),
+ *     create: (parameters, host, { lookahead }) => sparseAttention(parameters, host, { groupSize, lookahead, select }, selectorFor),
  *     leak: ({ lookahead }) => (lookahead ? 'lookahead' : undefined),
  *
  * - Tokens reach a selector `Aligned`: slot i holds its sequence's i-th real token, and zeros fill the last group. So
@@ -13,6 +13,7 @@
  *   queries beside keys and values, and selects again whenever a new group starts.
  * - With `lookahead`, a selector may read everything, as the papers do. The prompt is then sparse and later passes are
  *   dense, over the ordinary cache. The type must declare this through `leak`.
+ * - Chosen by name alone, a type generates in a third way, which prompt.ts describes.
  * - `Hooks.pairs` is told how many pairs a prompt cost, if someone listens. `DensityMeter` adds them up.
  *
  * A method that is more than one list of runs, such as one that reorders tokens and merges several passes, gives its
@@ -32,10 +33,31 @@ import type { Attention, Host } from '../types';
 import { align } from './aligned';
 import { decode, remember } from './decode';
 import { countPairs, pairsOfRuns, reportPairs } from './density';
+import { type ForPrompt, readPrompts } from './prompt';
 import { joined, type Selector } from './selector';
 
 /** Gives its mechanism this pass's keys only, and leaves caching to it. */
 export class SparseMultiHead extends MultiHead {
+  /** @param forPrompt Takes the place of `mechanism` under `Pass.sparsePrefill`. */
+  constructor(
+    parameters: Parameters,
+    host: Host,
+    mechanism: Mechanism,
+    private readonly forPrompt?: ForPrompt,
+  ) {
+    const generating =
+      forPrompt &&
+      prefillOnly(host, (q, keys, pass) => {
+        requireOwnKeys(pass);
+        return readPrompts(host, forPrompt, q, keys, pass);
+      });
+    super(parameters, host, (q, keys, pass) => ((pass.sparsePrefill && generating) || mechanism)(q, keys, pass));
+  }
+
+  override denseReach(pass: Pass): number | undefined {
+    return this.forPrompt && pass.sparsePrefill && !isPrefill(pass) ? Infinity : undefined;
+  }
+
   protected override keys(k: tf.Tensor4D, v: tf.Tensor4D, { layout }: Pass): Keys {
     return keysOf(this.host.layer, k, v, { layout });
   }
@@ -89,12 +111,18 @@ export function selectedMechanism(host: Host, selector: Selector): Mechanism {
   };
 }
 
-export function sparseAttention(parameters: Parameters, host: Host, selector: Selector): Attention {
+/** @param selectorFor The selector for a prompt of this many tokens, when the type is chosen by name alone. */
+export function sparseAttention(
+  parameters: Parameters,
+  host: Host,
+  selector: Selector,
+  selectorFor: (length: number) => Selector,
+): Attention {
   const whole = selectedMechanism(host, selector);
-  if (selector.lookahead) return new SparseMultiHead(parameters, host, prefillOnly(host, whole));
-  return new SparseMultiHead(parameters, host, (q, keys, pass) => {
-    const heads = { q, k: keys.k, v: keys.v };
-    const steps = remember(host.layer, heads, pass);
+  const leakFree: Mechanism = (q, keys, pass) => {
+    const steps = remember(host.layer, { q, k: keys.k, v: keys.v }, pass);
     return isPrefill(pass) ? whole(q, keys, pass) : decode(q, steps, selector, pass);
-  });
+  };
+  const forPrompt = (length: number) => selectedMechanism(host, selectorFor(length));
+  return new SparseMultiHead(parameters, host, selector.lookahead ? prefillOnly(host, whole) : leakFree, forPrompt);
 }

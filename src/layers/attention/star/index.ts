@@ -18,7 +18,7 @@ import { type Aligned, isPositive } from '../sparse/aligned';
 import { runsOf } from '../sparse/blocks';
 import type { Selection, Selector } from '../sparse/selector';
 import { defineAttention } from '../types';
-import { type StarSettings, starEntries, starSettings } from './options';
+import { type StarSettings, starEntries, starForPrompt, starSettings } from './options';
 
 /** The native kernel's tile of queries. */
 const largestGroup = 64;
@@ -102,10 +102,13 @@ function starSelector(settings: StarSettings, causal: boolean): Selector {
 export const star = defineAttention({
   supports: { causal: true, bidirectional: true, cache: true },
   options: starEntries,
+  prefills: true,
   leak(options) {
     const option = options.sampleBoundary ? undefined : lengthOption(starSettings(options));
     return option && `${options[option] === undefined ? 'preset' : option} (and no sampleBoundary)`;
   },
   create: (parameters, host, options) =>
-    sparseAttention(parameters, host, starSelector(starSettings(options), host.causal)),
+    sparseAttention(parameters, host, starSelector(starSettings(options), host.causal), (length) =>
+      starSelector(starForPrompt(length), true),
+    ),
 });

@@ -1,5 +1,6 @@
 import { flag, integer, oneOf, type Parsed } from '../../../data/options';
 import * as v from '../../../data/valibot';
+import { blockSizeFor } from '../sparse/prompt';
 
 export interface StarOptions {
   type: 'star';
@@ -52,4 +53,9 @@ export function starSettings({ preset, ...given }: Parsed<typeof starEntries>): 
   if (anchorSize > blockSize)
     throw new Error(`star attention: "anchorSize" must be at most "blockSize" (${blockSize}), but got ${anchorSize}.`);
   return settings;
+}
+
+/** The settings for a prompt, when the type is chosen by name alone. */
+export function starForPrompt(length: number): StarSettings {
+  return { blockSize: blockSizeFor(length, 6), anchorSize: blockSizeFor(length, 32) };
 }

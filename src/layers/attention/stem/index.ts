@@ -31,7 +31,7 @@ import { keepBest } from '../sparse/keep';
 import { lookaheadLeak, requireLookahead } from '../sparse/options';
 import type { Selector } from '../sparse/selector';
 import { defineAttention, type Host } from '../types';
-import { type StemSchedule, type StemSettings, stemEntries, stemSettings } from './options';
+import { type StemSchedule, type StemSettings, stemEntries, stemForPrompt, stemSettings } from './options';
 
 /** [batch, heads, blocks, stride · dim]: each block's mean token at each offset, or overall where it has none there. */
 function stridedMeans(x: tf.Tensor4D, real: tf.Tensor, size: number, stride: number): tf.Tensor {
@@ -150,6 +150,10 @@ function selectorOf(host: Host, settings: StemSettings): Selector {
 export const stem = defineAttention({
   supports: { causal: true, bidirectional: true, cache: true },
   options: stemEntries,
+  prefills: true,
   leak: lookaheadLeak,
-  create: (parameters, host, options) => sparseAttention(parameters, host, selectorOf(host, stemSettings(options))),
+  create: (parameters, host, options) =>
+    sparseAttention(parameters, host, selectorOf(host, stemSettings(options)), (length) =>
+      stemSelector(host, stemForPrompt(length)),
+    ),
 });

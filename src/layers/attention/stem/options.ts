@@ -1,6 +1,7 @@
 import { between, integer, oneOf, type Parsed } from '../../../data/options';
 import * as v from '../../../data/valibot';
 import { type SparseOptions, sparseEntries, withPreset } from '../sparse/options';
+import { blockSizeFor } from '../sparse/prompt';
 
 const schedules = ['linear', 'uniform', 'delayed'] as const;
 export type StemSchedule = (typeof schedules)[number];
@@ -67,4 +68,11 @@ export function stemSettings(options: Parsed<typeof stemEntries>) {
       `stem attention: "density" and baseline 'random' go together. Stem's own size is set by "blockShare".`,
     );
   return settings;
+}
+
+/** The settings for a prompt, when the type is chosen by name alone. */
+export function stemForPrompt(length: number): StemSettings {
+  const blockSize = blockSizeFor(length, 128);
+  const sizes = { blockSize, stride: 8, blockShare: 0.15, sinkBlocks: 1, localBlocks: 8 };
+  return stemSettings(v.parse(v.object(stemEntries), { ...sizes, lookahead: true }));
 }
