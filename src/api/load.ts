@@ -1,12 +1,18 @@
+import { readdir, stat } from 'node:fs/promises';
 import { totalmem } from 'node:os';
+import { join } from 'node:path';
+import { isLaterPart } from '../data/gguf/file';
 import { Catalogue } from '../data/interactions/catalogue';
 import { describe, messageOf, parseOptions } from '../data/options';
 import { decodeSafetensors, decodeShapes, type HostTensors } from '../data/storage/safetensors';
 import { readJson } from '../data/storage/storage';
+import { UnsupportedTokenizer } from '../data/tokenizers/schema';
 import { Tokenizer } from '../data/tokenizers/tokenizer';
 import * as v from '../data/valibot';
 import * as tf from '../kernels/tf';
 import { type AttentionChoice, transformerEntries } from '../models/config';
+import { importGguf } from '../models/gguf/import';
+import type { Imported } from '../models/huggingface/architecture';
 import { importHuggingFace } from '../models/huggingface/import';
 import { type Description, holdsAdapters, isCheckpointConfig, openCheckpoint } from '../training/checkpoint';
 import { type Weights, weightsFromHost } from './model';
@@ -17,6 +23,7 @@ import { BERT } from './text/bert';
 import { CausalLM } from './text/causal-lm';
 import { BERTClassifier } from './text/classifier';
 import { EncoderDecoder } from './text/encoder-decoder';
+import { TextModel } from './text/text-model';
 
 interface Models {
   SASRec: SASRec;
@@ -47,21 +54,39 @@ const entries = {
   ignore: v.optional(v.array(v.string(), 'an array of keys'), []),
 };
 
-function builderOf({ kind, options, files, metadata }: Description): (weights: Weights) => AnyModel {
+/** A model in any format, whose weights are not read yet. */
+type Opened = Omit<Imported, 'kind'> & Pick<Description, 'kind'> & Partial<Pick<Description, 'files' | 'metadata'>>;
+
+/** The weights are of use without a tokenizer, so one with a part that is not implemented gives a reason instead. */
+function tokenizerOf({ tokenizerFiles }: Opened): { tokenizer?: Tokenizer; problem?: string } {
+  try {
+    const files = tokenizerFiles();
+    return { tokenizer: files && Tokenizer.fromJSON(files.tokenizer, files.config) };
+  } catch (error) {
+    if (error instanceof UnsupportedTokenizer) return { problem: error.message };
+    throw error;
+  }
+}
+
+function builderOf(opened: Opened): (weights: Weights) => AnyModel {
+  const { kind, options, files, metadata = {} } = opened;
   if (holdsAdapters(options))
     throw new Error(`The checkpoint holds adapters without their model. Open it with ${kind}.load(folder, base).`);
   if (!Object.hasOwn(classes, kind))
     throw new Error(`The checkpoint holds a ${describe(kind)}, which this longspan does not know. Upgrade longspan.`);
-  const { 'items.json': items, 'tokenizer.json': tokenizer, 'tokenizer_config.json': tokenizerConfig } = files;
+  const items = files?.['items.json'];
+  const { tokenizer, problem } = tokenizerOf(opened);
+  if (problem) console.warn(`longspan: this model loads without its tokenizer, so it takes only token ids. ${problem}`);
   const attachments = {
     ...(items !== undefined && { items: Catalogue.fromJSON(items) }),
-    ...(tokenizer !== undefined && { tokenizer: Tokenizer.fromJSON(tokenizer, tokenizerConfig) }),
+    ...(tokenizer && { tokenizer }),
   };
   // Each constructor checks its own options.
   const Kind = classes[kind as ModelKind] as new (options: object, weights: Weights) => AnyModel;
   return (weights) => {
     const model = new Kind({ ...options, ...attachments }, weights);
     model.metadata = metadata;
+    if (model instanceof TextModel) model.tokenizerProblem = problem;
     return model instanceof Recommender ? model.restoreUsage(items) : model;
   };
 }
@@ -93,24 +118,47 @@ function rehearse(build: (weights: Weights) => AnyModel, shapes: HostTensors, fo
   }
 }
 
-/** Opens a folder that longspan saved, or a Hugging Face folder of a Llama, Qwen2, GPT-2 or BERT model. */
+/** The GGUF file that `path` is, or that is the only model in that folder. */
+async function ggufAt(path: string): Promise<string | undefined> {
+  const entry = await stat(path).catch(() => undefined);
+  if (!entry?.isDirectory()) return entry || /\.gguf$/i.test(path) ? path : undefined;
+  const names = await readdir(path).catch(() => []);
+  if (names.some((name) => name.endsWith('.safetensors'))) return undefined;
+  // An mmproj file holds the vision half of a model, and macOS leaves a "._" file beside each one that it copies.
+  const models = names.filter((name) => /\.gguf$/i.test(name) && !/^(mmproj|\._)/.test(name) && !isLaterPart(name));
+  if (models.length > 1) throw new Error(`${path} holds several models. Give the path of one: ${models.join(', ')}.`);
+  return models[0] && join(path, models[0]);
+}
+
+async function open(path: string, ignore: readonly string[]): Promise<Opened> {
+  const gguf = await ggufAt(path);
+  if (gguf) return importGguf(gguf);
+  const config = await readJson(path, 'config.json');
+  if (config === undefined) throw new Error(`${path} is not a model folder: it has no config.json.`);
+  if (!isCheckpointConfig(config)) return importHuggingFace(path, config, ignore);
+  const saved = await openCheckpoint(path);
+  const { 'tokenizer.json': tokenizer, 'tokenizer_config.json': tokenizerConfig } = saved.files;
+  return {
+    ...saved,
+    tokenizerFiles: () => (tokenizer === undefined ? undefined : { tokenizer, config: tokenizerConfig }),
+    readWeights: (values) => saved.readWeights(values ? decodeSafetensors : decodeShapes),
+  };
+}
+
+/** Opens a folder that longspan saved, a Hugging Face folder, or a GGUF file. */
 export async function loadModel<Kind extends ModelKind = ModelKind>(
   folder: string,
   options: LoadModelOptions<Kind> = {},
 ): Promise<Models[Kind]> {
   const { kind, attention, ignore } = parseOptions('loadModel', entries, options);
   if (typeof folder !== 'string')
-    throw new Error(`loadModel: expected the path of a folder, but got ${describe(folder)}.`);
-  const config = await readJson(folder, 'config.json');
-  if (config === undefined) throw new Error(`${folder} is not a model folder: it has no config.json.`);
-  const saved = isCheckpointConfig(config)
-    ? { ...(await openCheckpoint(folder)), optional: undefined }
-    : { ...(await importHuggingFace(folder, config, ignore)), metadata: {} };
+    throw new Error(`loadModel: expected the path of a folder or a .gguf file, but got ${describe(folder)}.`);
+  const saved = await open(folder, ignore);
   if (kind && saved.kind !== kind) throw new Error(`${folder} holds a ${saved.kind}, not a ${kind}.`);
 
   const build = builderOf(saved);
-  rehearse(build, await saved.readWeights(decodeShapes), folder, saved.optional);
-  const model = build(weightsFromHost(await saved.readWeights(decodeSafetensors), folder, saved.optional));
+  rehearse(build, await saved.readWeights(false), folder, saved.optional);
+  const model = build(weightsFromHost(await saved.readWeights(true), folder, saved.optional));
   if (attention === undefined) return model as Models[Kind];
   try {
     return model.withAttention(attention) as Models[Kind];

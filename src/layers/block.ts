@@ -10,6 +10,8 @@ import type { Pass } from './pass';
 export interface BlockConfig extends NormConfig, FeedForwardConfig {
   /** `pre` normalises what enters each branch (GPT-2, Llama); `post` normalises after each residual sum (BERT). */
   normPlacement: 'pre' | 'post';
+  /** Also normalises what leaves the attention and feed-forward branches (Gemma). */
+  branchOutputNorm?: boolean;
   dropout: number;
   ffnChunkSize?: number;
 }
@@ -23,6 +25,7 @@ export class Block {
   readonly cross?: { attention: CrossAttention; norm: Norm };
   readonly ffnNorm: Norm;
   readonly ffn: FeedForward;
+  private readonly outputNorms?: { attention: Norm; ffn: Norm };
 
   constructor(
     parameters: Parameters,
@@ -36,6 +39,10 @@ export class Block {
       this.cross = { attention: crossAttention, norm: new Norm(parameters.scope('crossAttentionNorm'), config) };
     this.ffnNorm = new Norm(parameters.scope('ffnNorm'), config);
     this.ffn = new FeedForward(parameters.scope('ffn'), config);
+    if (config.branchOutputNorm) {
+      const after = (branch: string) => new Norm(parameters.scope(`${branch}OutputNorm`), config);
+      this.outputNorms = { attention: after('attention'), ffn: after('ffn') };
+    }
   }
 
   /** [rows, dim] in and out. A caller that has run the attention branch itself gives it as `attend`. */
@@ -48,13 +55,14 @@ export class Block {
 
   /** `forward` as far as the residual stream after self-attention. */
   firstHalf(x: tf.Tensor2D, pass: Pass, attend = (input: tf.Tensor2D) => this.attend(input, pass)): tf.Tensor2D {
-    return this.residual(x, this.attentionNorm, pass, attend);
+    return this.residual(x, this.attentionNorm, pass, attend, this.outputNorms?.attention);
   }
 
   secondHalf(x: tf.Tensor2D, pass: Pass): tf.Tensor2D {
     const { cross } = this;
     const informed = cross && this.residual(x, cross.norm, pass, (input) => cross.attention.forward(input, pass));
-    const y = this.residual(informed ?? x, this.ffnNorm, pass, (input) => this.feedForward(input, pass));
+    const feedForward = (input: tf.Tensor2D) => this.feedForward(input, pass);
+    const y = this.residual(informed ?? x, this.ffnNorm, pass, feedForward, this.outputNorms?.ffn);
     informed?.dispose();
     pass.hooks?.tap?.('block-output', this.layer, y);
     return y;
@@ -75,10 +83,17 @@ export class Block {
     return size && !pass.hooks?.linear ? inChunks(apply, input, size) : apply(input);
   }
 
-  private residual(x: tf.Tensor2D, norm: Norm, pass: Pass, branch: (input: tf.Tensor2D) => tf.Tensor2D): tf.Tensor2D {
+  private residual(
+    x: tf.Tensor2D,
+    norm: Norm,
+    pass: Pass,
+    branch: (input: tf.Tensor2D) => tf.Tensor2D,
+    outputNorm?: Norm,
+  ): tf.Tensor2D {
     const [y] = tf.tidy(() => {
       const pre = this.config.normPlacement === 'pre';
-      const sum = dropout(branch(pre ? norm.forward(x) : x), this.config.dropout, pass.random, x);
+      const output = branch(pre ? norm.forward(x) : x);
+      const sum = dropout(outputNorm?.forward(output) ?? output, this.config.dropout, pass.random, x);
       // Penalties are returned too, so that they outlive this scope.
       return [pre ? sum : norm.forward(sum), pass.penalties ?? []] as [tf.Tensor2D, tf.Scalar[]];
     });

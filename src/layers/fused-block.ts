@@ -45,16 +45,18 @@ export function fusedStep(block: Block, x: tf.Tensor2D, pass: Pass): tf.Tensor2D
   const { attention, config, layer } = block;
   const { layout, cache } = pass;
   if (!(cache && attention instanceof MultiHead && config.normPlacement === 'pre' && !block.cross)) return;
+  // The kernel has no norm but those before the two branches.
+  if (attention.host.headNorm || config.branchOutputNorm) return;
   const ownReach = attention.denseReach(pass);
   if (!(ownReach && FusedBlock.available() && isPlain(pass))) return;
-  const { causal, frequencies, headDim } = attention.host;
+  const { causal, frequencies, headDim, queryScale = 1 } = attention.host;
   const reach = Math.min(ownReach, pass.window ?? Infinity);
   let y: tf.Tensor2D | undefined;
   cache.appendWith?.(layer, layout, ({ k, v, positions }, at) => {
     const { cos, sin } = (frequencies && layout.angles(frequencies)) ?? {};
     const step = { x, k, v, queryPositions: layout.positions, keyPositions: positions, cos, sin };
     const own = { epsilon: config.normEpsilon, center: config.norm === 'layer', activation: block.ffn.activation, at };
-    const attrs = Object.assign(attrsOf(headDim, { causal, window: reach }), own);
+    const attrs = Object.assign(attrsOf(headDim, { causal, window: reach, scale: queryScale * headDim ** -0.5 }), own);
     const [out, ...stores] = FusedBlock.run(inputsOf(block, attention, step), attrs);
     tf.dispose([k, v]);
     y = out as tf.Tensor2D;

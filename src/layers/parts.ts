@@ -54,14 +54,20 @@ export class Norm {
   }
 }
 
+/** The gated activations, and the function that each applies to its gate. */
+const gates = { swiglu: 'silu', geglu: 'gelu-tanh' } as const;
+
+export const ungated = (name: FeedForwardConfig['activation']): ActivationName =>
+  name === 'swiglu' || name === 'geglu' ? gates[name] : name;
+
 export interface FeedForwardConfig {
   dim: number;
   ffnDim: number;
-  activation: ActivationName | 'swiglu';
+  activation: ActivationName | keyof typeof gates;
   ffnBias: boolean;
 }
 
-/** down(activation(up(x))), or with SwiGLU down(silu(gate(x)) · up(x)). */
+/** down(activation(up(x))), or with a gate down(activation(gate(x)) · up(x)). */
 export class FeedForward {
   readonly up: Linear;
   readonly gate?: Linear;
@@ -69,8 +75,8 @@ export class FeedForward {
   readonly activation: ActivationName;
 
   constructor(parameters: Parameters, { dim, ffnDim, activation, ffnBias: bias }: FeedForwardConfig) {
-    this.activation = activation === 'swiglu' ? 'silu' : activation;
-    if (activation === 'swiglu') this.gate = new Linear(parameters.scope('gate'), dim, ffnDim, { bias });
+    this.activation = ungated(activation);
+    if (activation in gates) this.gate = new Linear(parameters.scope('gate'), dim, ffnDim, { bias });
     this.up = new Linear(parameters.scope('up'), dim, ffnDim, { bias });
     this.down = new Linear(parameters.scope('down'), ffnDim, dim, { bias });
   }

@@ -15,7 +15,35 @@ export type CompressionChoice = VCCOptions['type'] | VCCOptions;
 /** Stretches rotary positions over a longer context than they were first trained for. */
 export type RotaryScaling =
   | { type: 'linear'; factor: number }
-  | { type: 'llama3'; factor: number; lowFrequencyFactor: number; highFrequencyFactor: number; originalLength: number };
+  | { type: 'llama3'; factor: number; lowFrequencyFactor: number; highFrequencyFactor: number; originalLength: number }
+  | YarnScaling
+  /** Each pair of channels has its frequency divided by its own number. */
+  | { type: 'divisors'; divisors: readonly number[] };
+
+/** Peng et al., "YaRN: Efficient Context Window Extension of Large Language Models", 2023. */
+interface YarnScaling {
+  type: 'yarn';
+  factor: number;
+  originalLength: number;
+  /** Pairs that turn this often within the original length are left alone. Default 32. */
+  betaFast?: number;
+  /** Those that turn this seldom are slowed by the whole factor. Default 1. */
+  betaSlow?: number;
+  /** Multiplies both queries and keys. Default 1 + 0.1 ln(factor). */
+  attentionFactor?: number;
+  /** Whether the blend between the two starts and ends on whole pairs. Default true. */
+  truncate?: boolean;
+}
+
+/** Layers that a model was trained to run on recent tokens only. */
+interface SlidingWindow {
+  /** A query sees only keys fewer than this many positions away. */
+  size: number;
+  /** Default: all. */
+  layers?: readonly number[];
+  /** Gives these layers rotary positions of their own, without `rotaryScaling`. */
+  rotaryBase?: number;
+}
 
 export interface TransformerOptions {
   /** The width of the residual stream. */
@@ -32,6 +60,12 @@ export interface TransformerOptions {
   maxLength?: number;
   /** Default 'dense'. */
   attention?: AttentionChoice;
+  /** These layers keep dense attention in their window, unless `attention` lists another type for them. */
+  slidingWindow?: SlidingWindow;
+  /** Multiplies attention's scores. Default 1 / √headDim. */
+  attentionScale?: number;
+  /** Whether each head's queries and keys are normalised before they are rotated. */
+  queryKeyNorm?: boolean;
   /** For bidirectional models only. Default: none. */
   compression?: CompressionChoice;
   /** Applied to the embeddings and to each residual branch. */
@@ -49,8 +83,11 @@ export interface TransformerOptions {
   norm?: 'layer' | 'rms';
   /** Before each branch, or after each residual sum. */
   normPlacement?: 'pre' | 'post';
+  /** Whether each branch's output is normalised too, before it joins the residual stream. */
+  branchOutputNorm?: boolean;
   normEpsilon?: number;
-  activation?: 'relu' | 'gelu' | 'gelu-tanh' | 'silu' | 'swiglu';
+  /** The last two are gated, with SiLU and with GELU's tanh form. */
+  activation?: 'relu' | 'gelu' | 'gelu-tanh' | 'silu' | 'swiglu' | 'geglu';
   /** Whether the query, key and value projections have biases. Default true. */
   attentionBias?: boolean;
   /** Whether attention's output projection has one. Default: the same as `attentionBias`. */
@@ -59,6 +96,8 @@ export interface TransformerOptions {
   ffnBias?: boolean;
   /** Whether embeddings are normalised before the first block. */
   embeddingNorm?: boolean;
+  /** Whether the second text of a pair has a learned vector added to its embeddings, as in BERT. */
+  segments?: boolean;
   /** Whether token embeddings are multiplied by √dim. */
   scaleEmbeddings?: boolean;
   /** Two residual streams that the backward pass can rebuild, so that training memory does not grow with depth. */
@@ -81,6 +120,11 @@ export const transformerEntries = {
     instance<AttentionChoice>(() => true, ''),
     'dense',
   ),
+  slidingWindow: v.optional(
+    v.strictObject({ size: integer(), layers: v.optional(v.array(integer(0))), rotaryBase: v.optional(positive()) }),
+  ),
+  attentionScale: v.optional(positive()),
+  queryKeyNorm: v.optional(flag()),
   compression: v.optional(v.unknown()),
   dropout: rate(),
   attentionDropout: v.optional(rate()),
@@ -97,32 +141,48 @@ export const transformerEntries = {
         highFrequencyFactor: positive(),
         originalLength: integer(),
       }),
+      v.strictObject({
+        type: v.literal('yarn'),
+        factor: positive(),
+        originalLength: integer(),
+        betaFast: v.optional(positive()),
+        betaSlow: v.optional(positive()),
+        attentionFactor: v.optional(positive()),
+        truncate: v.optional(flag()),
+      }),
+      v.strictObject({ type: v.literal('divisors'), divisors: v.array(positive()) }),
     ]),
   ),
   norm: v.optional(oneOf(['layer', 'rms']), 'layer'),
   normPlacement: v.optional(oneOf(['pre', 'post']), 'pre'),
+  branchOutputNorm: v.optional(flag()),
   normEpsilon: v.optional(positive(), 1e-5),
-  activation: v.optional(oneOf([...activationNames, 'swiglu']), 'gelu'),
+  activation: v.optional(oneOf([...activationNames, 'swiglu', 'geglu']), 'gelu'),
   attentionBias: v.optional(flag(), true),
   attentionOutputBias: v.optional(flag()),
   ffnBias: v.optional(flag(), true),
   embeddingNorm: v.optional(flag(), false),
+  segments: v.optional(flag()),
   scaleEmbeddings: v.optional(flag(), false),
   reversible: v.optional(flag(), false),
   ffnChunkSize: v.optional(integer()),
   seed: v.optional(integer(0), 0),
 };
 
+/** The options that stay absent unless they are given. */
+type Occasional =
+  | 'attentionScale'
+  | 'axialPeriod'
+  | 'branchOutputNorm'
+  | 'ffnChunkSize'
+  | 'queryKeyNorm'
+  | 'rotaryScaling'
+  | 'segments'
+  | 'slidingWindow';
+
 /** The options with every default filled in, as a checkpoint stores them. */
-export type TransformerConfig = Required<
-  Omit<TransformerOptions, 'attention' | 'axialPeriod' | 'compression' | 'ffnChunkSize' | 'rotaryScaling'>
-> & {
-  attention: AttentionConfig[];
-  axialPeriod?: number;
-  ffnChunkSize?: number;
-  compression?: VCCConfig;
-  rotaryScaling?: RotaryScaling;
-};
+export type TransformerConfig = Required<Omit<TransformerOptions, 'attention' | 'compression' | Occasional>> &
+  Pick<TransformerOptions, Occasional> & { attention: AttentionConfig[]; compression?: VCCConfig };
 
 /** What makes one kind of model: its direction, its defaults, and the options that only it has. */
 export interface Family<Entries extends v.ObjectEntries> {
@@ -140,6 +200,34 @@ export function withDefaults(defaults: object, given: unknown): unknown {
   return { ...defaults, ...Object.fromEntries(Object.entries(given).filter(([, value]) => value !== undefined)) };
 }
 
+export const isSliding = ({ slidingWindow }: Pick<TransformerOptions, 'slidingWindow'>, layer: number): boolean =>
+  slidingWindow !== undefined && (slidingWindow.layers?.includes(layer) ?? true);
+
+function attentionOfLayers(name: string, options: Parsed<typeof transformerEntries>, causal: boolean) {
+  const { attention: given, layers, slidingWindow } = options;
+  const listed = Array.isArray(given);
+  const choices: unknown[] = listed ? given : new Array(layers).fill(given);
+  if (choices.length !== layers) {
+    throw new Error(
+      `${name}: "attention" lists ${choices.length} types for ${layers} layers. Give one, or one for each layer.`,
+    );
+  }
+  const attention = choices.map((choice) => resolveAttention(choice, causal));
+  if (!slidingWindow) return attention;
+  const beyond = slidingWindow.layers?.find((layer) => layer >= layers);
+  if (beyond !== undefined) throw new Error(`${name}: "slidingWindow" names layer ${beyond}, but there are ${layers}.`);
+  const [{ type }] = attention;
+  if (!listed && type !== 'dense' && attention.every((_, layer) => isSliding(options, layer))) {
+    throw new Error(
+      `${name}: every layer has a sliding window of ${slidingWindow.size}, so ${type} attention would replace none. To give up the windows, list a type for each layer.`,
+    );
+  }
+  return attention.map((one, layer): AttentionConfig => {
+    if (!isSliding(options, layer) || (listed && one.type !== 'dense')) return one;
+    return { type: 'dense', window: Math.min(slidingWindow.size, (one.type === 'dense' && one.window) || Infinity) };
+  });
+}
+
 /** Checks a model's options, and parts the transformer's from the family's own. */
 export function resolveConfig<Entries extends v.ObjectEntries>(
   { name, causal, defaults, ffnFactor, entries }: Family<Entries>,
@@ -149,14 +237,7 @@ export function resolveConfig<Entries extends v.ObjectEntries>(
   const own = Object.fromEntries(all.filter(([key]) => key in entries)) as Parsed<Entries>;
   const options = Object.fromEntries(all.filter(([key]) => !(key in entries))) as Parsed<typeof transformerEntries>;
 
-  const choices: unknown[] = Array.isArray(options.attention)
-    ? options.attention
-    : new Array(options.layers).fill(options.attention);
-  if (choices.length !== options.layers) {
-    throw new Error(
-      `${name}: "attention" lists ${choices.length} types for ${options.layers} layers. Give one, or one for each layer.`,
-    );
-  }
+  const attention = attentionOfLayers(name, options, causal);
   const sizes = headSizes(name, options);
   if (options.positions === 'rotary' && sizes.headDim % 2 !== 0) {
     throw new Error(`${name}: rotary positions need an even headDim, but it is ${sizes.headDim}. Change dim or heads.`);
@@ -167,7 +248,10 @@ export function resolveConfig<Entries extends v.ObjectEntries>(
   } else if (options.axialPeriod !== undefined) {
     throw new Error(`${name}: "axialPeriod" needs positions 'axial', but they are '${options.positions}'.`);
   }
-  const attention = choices.map((choice) => resolveAttention(choice, causal));
+  if (options.rotaryScaling?.type === 'divisors' && options.rotaryScaling.divisors.length !== sizes.headDim / 2)
+    throw new Error(`${name}: "rotaryScaling" needs a divisor for each of a head's ${sizes.headDim / 2} pairs.`);
+  if (options.reversible && options.branchOutputNorm)
+    throw new Error(`${name}: a "reversible" stack has no place for "branchOutputNorm". Give only one.`);
   if (options.reversible && options.normPlacement === 'post') {
     throw new Error(`${name}: "reversible" needs normPlacement 'pre', since a norm after the sum cannot be undone.`);
   }

@@ -1,7 +1,7 @@
 /** The language networks: a transformer body under a head. */
 import * as tf from '../kernels/tf';
 import type { Parameters } from '../layers/parameters';
-import { Linear, Norm } from '../layers/parts';
+import { Linear, Norm, ungated } from '../layers/parts';
 import type { SourceStates } from '../layers/pass';
 import { activate, dropout, linear } from '../ops/feed-forward';
 import { gatherRows, scatterRows } from '../ops/rows';
@@ -82,13 +82,13 @@ export class MaskedNetwork implements TokenNetwork {
 
   predict(hidden: tf.Tensor2D): Prediction {
     const { activation } = this.body.config;
-    const x = activate(this.transform.forward(hidden), activation === 'swiglu' ? 'silu' : activation);
+    const x = activate(this.transform.forward(hidden), ungated(activation));
     return { x: this.norm.forward(x), weight: this.weight, bias: this.bias };
   }
 }
 
-/** `mean` averages the tokens; `first` is BERT's pooler, a tanh layer on the first token. */
-export type Pooling = 'mean' | 'first';
+/** `mean` averages the tokens; `first` is BERT's pooler, a tanh layer on the first token, and DistilBERT's has ReLU. */
+export type Pooling = 'mean' | 'first' | 'first-relu';
 
 /** [sequences, dim]. No sequence may be empty. */
 export function meanRows({ hidden, offsets }: Encoded): tf.Tensor2D {
@@ -105,6 +105,7 @@ export function meanRows({ hidden, offsets }: Encoded): tf.Tensor2D {
 export class ClassifierNetwork {
   readonly body: Transformer;
   private readonly pooler?: Linear;
+  private readonly squash: typeof tf.tanh;
   private readonly classifier: Linear;
 
   constructor(
@@ -113,14 +114,28 @@ export class ClassifierNetwork {
     own: { vocabularySize: number; classes: number; pooling: Pooling },
   ) {
     this.body = new Transformer(parameters, config, own.vocabularySize, false);
-    if (own.pooling === 'first') this.pooler = new Linear(parameters.scope('pooler'), config.dim, config.dim);
+    if (own.pooling !== 'mean') this.pooler = new Linear(parameters.scope('pooler'), config.dim, config.dim);
+    this.squash = own.pooling === 'first' ? tf.tanh : tf.relu;
     this.classifier = new Linear(parameters.scope('classifier'), config.dim, own.classes, { std: 0.02 });
   }
 
+  /**
+   * @param sequences A token in the second text of a pair has `vocabularySize` added to its id, so that whatever drops
+   * tokens or shares out a batch keeps the mark.
+   */
   predict(sequences: readonly Tokens[], options: ForwardOptions = {}): Prediction {
-    const encoded = this.body.forward(sequences, { ...options, focus: (_, index) => index === 0 });
+    const { vocabularySize: size } = this.body;
+    const marks = sequences.flatMap((tokens) => Array.from(tokens, (id) => Number(id >= size)));
+    const encoded = this.body.forward(
+      sequences.map((tokens) => Array.from(tokens, (id) => (id >= size ? id - size : id))),
+      {
+        ...options,
+        segments: marks.includes(1) ? Int32Array.from(marks) : undefined,
+        focus: (_, index) => index === 0,
+      },
+    );
     const pooled = this.pooler
-      ? tf.tanh(this.pooler.forward(gatherRows(encoded.hidden, encoded.offsets.slice(0, -1))))
+      ? this.squash(this.pooler.forward(gatherRows(encoded.hidden, encoded.offsets.slice(0, -1))))
       : meanRows(encoded);
     const { weight, bias } = this.classifier;
     return { x: dropout(pooled, this.body.config.dropout, options.random), weight, bias };

@@ -14,7 +14,7 @@ import { vccStack } from '../layers/vcc';
 import { dropout } from '../ops/feed-forward';
 import { gatherRows } from '../ops/rows';
 import type { TransformerConfig } from './config';
-import { rotaryFrequencies } from './frequencies';
+import { positionsOfLayers } from './frequencies';
 import { type Inserts, resolveInserts } from './inserts';
 
 export type Tokens = ArrayLike<number>;
@@ -26,6 +26,8 @@ export interface ForwardOptions extends Omit<Pass, 'layout' | 'ids' | 'modalitie
   lookUp?: (tokens: tf.Tensor, ids: Int32Array) => tf.Tensor2D;
   /** Each token's position. Default: each sequence counts from 0. */
   positionOf?: (sequence: number, index: number) => number;
+  /** For each row, 1 if it is in the second text of a pair and otherwise 0. */
+  segments?: Int32Array;
   /** Stops after this many blocks, without the final norm. */
   layers?: number;
 }
@@ -52,7 +54,10 @@ export class Transformer {
   readonly tokens: tf.Variable;
   readonly blocks: Block[];
   readonly finalNorm?: Norm;
+  /** The rotary frequencies of the last layer, and of all unless `slidingWindow` has its own: see `frequenciesOf`. */
   readonly frequencies?: Float32Array;
+  private readonly layerFrequencies: (Float32Array | undefined)[];
+  private readonly secondSegment?: tf.Variable;
   private readonly stack: Stack;
   private readonly positions?: PositionTable;
   private readonly embeddingNorm?: Norm;
@@ -71,8 +76,11 @@ export class Transformer {
   ) {
     const { dim, heads, keyHeads, headDim } = config;
     this.tokens = encoder?.tokens ?? parameters.add('tokens', [vocabularySize, dim], { std: embeddingStd });
-    if (config.positions === 'rotary') this.frequencies = rotaryFrequencies(config);
-    else this.positions = learnPositions(parameters, config, { std: embeddingStd });
+    const turns = positionsOfLayers(config);
+    this.layerFrequencies = turns.map(({ frequencies }) => frequencies);
+    this.frequencies = this.layerFrequencies.at(-1);
+    if (config.positions !== 'rotary') this.positions = learnPositions(parameters, config, { std: embeddingStd });
+    if (config.segments) this.secondSegment = parameters.add('secondSegment', [dim], { std: embeddingStd });
     if (config.embeddingNorm) this.embeddingNorm = new Norm(parameters.scope('embeddingNorm'), config);
     const host = {
       dim,
@@ -80,14 +88,14 @@ export class Transformer {
       keyHeads,
       headDim,
       causal,
-      frequencies: this.frequencies,
+      headNorm: config.queryKeyNorm ? { dim: headDim, norm: config.norm, normEpsilon: config.normEpsilon } : undefined,
       dropout: config.attentionDropout,
       bias: config.attentionBias,
       outputBias: config.attentionOutputBias,
     };
     this.blocks = config.attention.map((choice, layer) => {
       const scope = parameters.scope(`blocks.${layer}`);
-      const place = { ...host, layer, tokens: offerTokens && layer === 0 ? this.tokens : undefined };
+      const place = { ...host, ...turns[layer], layer, tokens: offerTokens && layer === 0 ? this.tokens : undefined };
       const attention = buildAttention(scope.scope('attention'), place, choice);
       return new Block(
         scope,
@@ -99,6 +107,11 @@ export class Transformer {
     });
     this.stack = stackOf(config, this.frequencies);
     if (config.normPlacement === 'pre') this.finalNorm = new Norm(parameters.scope('finalNorm'), config);
+  }
+
+  /** A layer's rotary frequencies, if positions are rotary. */
+  frequenciesOf(layer: number): Float32Array | undefined {
+    return this.layerFrequencies[layer];
   }
 
   /** The table that attention supplies in place of the embeddings, if it does. */
@@ -137,8 +150,8 @@ export class Transformer {
     const { ids, modalities, embedded } = resolveInserts(given, this.vocabularySize, this.inserts);
     const { packing } = layout;
     if (!packing || layout.rows === 0) throw new Error('The input has no tokens. Give at least one.');
-    // Every block turns its heads by the same angles; made here, they outlive each block's scope.
-    if (this.frequencies) layout.angles(this.frequencies);
+    // Blocks share their angles; made here, they outlive each block's scope.
+    for (const frequencies of this.layerFrequencies) if (frequencies) layout.angles(frequencies);
     return { pass: { ...rest, layout, ids, modalities, tokens: table && { ids, table } }, packing, ids, embedded };
   }
 
@@ -179,6 +192,8 @@ export class Transformer {
       }
       x = tf.add(x, this.positions(rowPositions));
     }
+    if (this.secondSegment && pass.segments)
+      x = tf.add(x, tf.mul(tf.tensor2d(Float32Array.from(pass.segments), [ids.length, 1]), this.secondSegment));
     return dropout(this.embeddingNorm?.forward(x) ?? x, this.config.dropout, pass.random);
   }
 }

@@ -1,8 +1,18 @@
 /** Reads and writes Hugging Face folders without the library's storage code. */
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { expect } from 'vitest';
 import { temporaryFolder } from '../api/support';
 import { randomValues } from '../support/reference';
+
+/** Gives the largest difference. `expected` may be in rows. */
+export function expectWithin(actual, expected, limit = 1e-4) {
+  const flat = Array.isArray(expected) ? expected.flat() : expected;
+  expect(actual.length).toBe(flat.length);
+  const error = flat.reduce((most, value, i) => Math.max(most, Math.abs(value - actual[i])), 0);
+  expect(error).toBeLessThan(limit);
+  return error;
+}
 
 export const readJsonFile = (...path) => JSON.parse(readFileSync(join(...path), 'utf8'));
 

@@ -3,20 +3,13 @@ import { BERTClassifier, loadModel, Tokenizer } from '../../src';
 import { checkTensors, cycle, own, temporaryFolder, weightsOf } from '../api/support';
 import { describeWithData } from '../support/data';
 import { read } from '../support/reference';
-import { bertTensors, llamaTensors, readJsonFile, readTensors, writeFolder } from './folders';
+import { bertTensors, expectWithin, llamaTensors, readJsonFile, readTensors, writeFolder } from './folders';
 import { published } from './published';
 import { bertOutputs, llamaLogits, softmax } from './reference';
 
 checkTensors();
 
 const load = async (...args) => own(await loadModel(...args));
-
-function expectWithin(actual, expected, limit = 1e-4) {
-  const flat = expected.flat();
-  expect(actual).toHaveLength(flat.length);
-  const error = flat.reduce((most, value, i) => Math.max(most, Math.abs(value - actual[i])), 0);
-  expect(error).toBeLessThan(limit);
-}
 
 const sizes = { hidden_size: 16, intermediate_size: 24, num_hidden_layers: 2, num_attention_heads: 4, vocab_size: 12 };
 const llama = { ...published.TinyLlama, ...sizes, num_key_value_heads: 2 };
@@ -192,14 +185,14 @@ describe('refusals', () => {
   });
 
   it.each([
-    [/"model_type" is "mistral"/, { ...llama, model_type: 'mistral' }],
+    [/"model_type" is "mixtral"/, { ...llama, model_type: 'mixtral' }],
     [/"architectures" is \["LlamaForQuestionAnswering"\]/, { ...llama, architectures: ['LlamaForQuestionAnswering'] }],
-    [/"rope_type" is "yarn"/, { ...llama, rope_scaling: { rope_type: 'yarn', factor: 2 } }],
+    [/"rope_type" is "longrope"/, { ...llama, rope_scaling: { rope_type: 'longrope', factor: 2 } }],
     [/"type" is "dynamic"/, { ...llama, rope_scaling: { type: 'dynamic', factor: 2 } }],
     [/"hidden_act" is "gelu"/, { ...llama, hidden_act: 'gelu' }],
     [/"hidden_size" is undefined/, { ...llama, hidden_size: undefined }],
     [/does not know: \["quantization_config"\]/, { ...llama, quantization_config: { bits: 4 } }],
-    [/"use_sliding_window" is true/, { ...qwen, use_sliding_window: true }],
+    [/"final_logit_softcapping" is 30/, { ...published['gemma-3-1b-it'], final_logit_softcapping: 30 }],
     [/"layer_types"/, { ...qwen, layer_types: ['full_attention', 'sliding_attention'] }],
     [/"scale_attn_by_inverse_layer_idx"/, { ...published.gpt2, scale_attn_by_inverse_layer_idx: true }],
     [/"position_embedding_type"/, { ...bert, position_embedding_type: 'relative_key' }],
@@ -217,7 +210,7 @@ describe('refusals', () => {
     const { 'lm_head.weight': head, ...body } = llamaTensors(llama);
     await expect(loadModel(writeFolder(llama, body))).rejects.toThrow(/lack "output.weight"/);
     const spare = { ...body, 'lm_head.weight': head, 'model.layers.0.self_attn.q_norm.weight': head };
-    await expect(loadModel(writeFolder(llama, spare))).rejects.toThrow(/include ".*q_norm.weight"/);
+    await expect(loadModel(writeFolder(llama, spare))).rejects.toThrow(/include ".*queryNorm.weight"/);
     const files = { 'model.safetensors.index.json': { weight_map: { x: '../model.safetensors' } } };
     await expect(loadModel(writeFolder(llama, body, { files }))).rejects.toThrow(/in the same folder/);
   });

@@ -69,7 +69,86 @@ const bert = {
   vocab_size: 30522,
 };
 
+const gemma = {
+  attention_bias: false,
+  attn_logit_softcapping: null,
+  cache_implementation: 'hybrid',
+  final_logit_softcapping: null,
+  head_dim: 256,
+  hidden_act: undefined,
+  hidden_activation: 'gelu_pytorch_tanh',
+  model_type: 'gemma3_text',
+  query_pre_attn_scalar: 256,
+  rope_local_base_freq: 10000,
+  rope_theta: 1000000,
+  sliding_window: 512,
+  sliding_window_pattern: 6,
+};
+
+const roberta = { ...bert, max_position_embeddings: 514, pad_token_id: 1, type_vocab_size: 1, layer_norm_eps: 1e-5 };
+
 export const published = {
+  'Mistral-7B-v0.1': llama(4096, 14336, 32, 32, 8, 32768, 32000, {
+    architectures: ['MistralForCausalLM'],
+    model_type: 'mistral',
+    rope_theta: 10000,
+    sliding_window: 4096,
+  }),
+  "Qwen3-0.6B, as Unsloth has it, with its card's YaRN": llama(1024, 3072, 28, 16, 8, 40960, 151936, {
+    architectures: ['Qwen3ForCausalLM'],
+    model_type: 'qwen3',
+    attention_bias: false,
+    head_dim: 128,
+    max_window_layers: 28,
+    rope_scaling: { rope_type: 'yarn', factor: 4, original_max_position_embeddings: 32768 },
+    rope_theta: 1000000,
+    sliding_window: null,
+    use_sliding_window: false,
+    unsloth_fixed: true,
+    unsloth_version: '2025.5.1',
+  }),
+  'gemma-3-1b-it': llama(1152, 6912, 26, 4, 1, 32768, 262144, {
+    ...gemma,
+    architectures: ['Gemma3ForCausalLM'],
+    eos_token_id: [1, 106],
+  }),
+  'gemma-3-4b-it': {
+    architectures: ['Gemma3ForConditionalGeneration'],
+    model_type: 'gemma3',
+    boi_token_index: 255999,
+    eoi_token_index: 256000,
+    image_token_index: 262144,
+    mm_tokens_per_image: 256,
+    text_config: {
+      model_type: 'gemma3_text',
+      hidden_size: 2560,
+      intermediate_size: 10240,
+      num_hidden_layers: 34,
+      rope_scaling: { factor: 8, rope_type: 'linear' },
+      sliding_window: 1024,
+    },
+    vision_config: { model_type: 'siglip_vision_model' },
+  },
+  'a Llama saved with every default': llama(64, 128, 2, 4, 4, 2048, 32000, {
+    ...{ add_cross_attention: false, is_decoder: false, is_encoder_decoder: false, pruned_heads: {}, use_bfloat16: false },
+    ...{ chunk_size_feed_forward: 0, unk_token_id: 0, tie_encoder_decoder: false, tf_legacy_loss: false },
+    ...{ do_sample: false, max_length: 20, num_beams: 1, top_k: 50, typical_p: 1, remove_invalid_values: false },
+  }),
+  'roberta-base': { ...roberta, architectures: ['RobertaForMaskedLM'], model_type: 'roberta', vocab_size: 50265 },
+  'distilbert-base-uncased-finetuned-sst-2-english': {
+    architectures: ['DistilBertForSequenceClassification'],
+    model_type: 'distilbert',
+    ...{ activation: 'gelu', dim: 768, hidden_dim: 3072, n_heads: 12, n_layers: 6, max_position_embeddings: 512 },
+    ...{ attention_dropout: 0.1, dropout: 0.1, qa_dropout: 0.1, seq_classif_dropout: 0.2, finetuning_task: 'sst-2' },
+    ...{ output_past: true, sinusoidal_pos_embds: false, tie_weights_: true, pad_token_id: 0, vocab_size: 30522 },
+    id2label: { 0: 'NEGATIVE', 1: 'POSITIVE' },
+  },
+  'ms-marco-MiniLM-L6-v2': {
+    ...bert,
+    architectures: ['BertForSequenceClassification'],
+    id2label: { 0: 'LABEL_0' },
+    sbert_ce_default_activation_function: 'torch.nn.modules.linear.Identity',
+  },
   'SmolLM2-135M': llama(576, 1536, 30, 9, 3, 8192, 49152, {
     ...plain,
     is_llama_config: true,

@@ -1,4 +1,4 @@
-import { describe, oneOf, rate } from '../../data/options';
+import { describe, integer, oneOf, parseOptions, rate } from '../../data/options';
 import { deriveSeed, Random } from '../../data/random';
 import * as v from '../../data/valibot';
 import * as tf from '../../kernels/tf';
@@ -8,20 +8,33 @@ import { readAndDispose } from '../../ops/read';
 import { type LabelledTokens, type LabelMetrics, labelMetrics, labelObjective } from '../../training/objectives/labels';
 import type { FitOptions, FitReport } from '../../training/options';
 import type { Weights } from '../model';
+import { type BatchOptions, batchEntries, inBatches } from './batches';
 import { type BERT, encoderDefaults } from './bert';
 import { type TextInput, TextModel, type TextModelOptions, textModelEntries, validationShare } from './text-model';
 
 export interface ClassifierHeadOptions {
   /** The names of the classes. */
   labels: readonly string[];
-  /** 'mean' averages all tokens; 'first' is BERT's pooler, a tanh layer on the first token. Default 'mean'. */
+  /**
+   * 'mean' averages all tokens; 'first' is BERT's pooler, a tanh layer on the first token, and 'first-relu' is
+   * DistilBERT's. Default 'mean'.
+   */
   pooling?: Pooling;
 }
 
-export interface BERTClassifierOptions extends TextModelOptions, ClassifierHeadOptions {}
+export interface BERTClassifierOptions extends TextModelOptions, ClassifierHeadOptions {
+  /** Makes this a reranker, with one label: `score` gives its output as it is, or between 0 and 1. */
+  score?: 'logit' | 'sigmoid';
+}
+
+/** A text, its ids, or two texts that are read together, such as a question and a passage. */
+type ClassifierInput = TextInput | readonly [string, string];
+
+const isPair = (input: ClassifierInput): input is readonly [string, string] =>
+  Array.isArray(input) && typeof input[0] === 'string';
 
 export interface LabelledInput {
-  text: TextInput;
+  text: ClassifierInput;
   label: string;
 }
 
@@ -46,11 +59,9 @@ const family = {
   ffnFactor: 4,
   entries: {
     ...textModelEntries,
-    labels: v.pipe(
-      v.array(v.string('a string'), labelList),
-      v.check((labels) => labels.length >= 2 && new Set(labels).size === labels.length, labelList),
-    ),
-    pooling: v.optional(oneOf(['mean', 'first']), 'mean'),
+    labels: v.array(v.string('a string'), labelList),
+    pooling: v.optional(oneOf(['mean', 'first', 'first-relu']), 'mean'),
+    score: v.optional(oneOf(['logit', 'sigmoid'])),
   },
 };
 
@@ -60,13 +71,14 @@ const plan = {
   nextToken: false,
 } as const;
 
-/** A BERT encoder that gives each text one label. It reads the first `maxLength` tokens of a text. */
+/** A BERT encoder that gives each text one label, or one score. It reads the first `maxLength` tokens of a text. */
 export class BERTClassifier extends TextModel {
   readonly kind = 'BERTClassifier';
   readonly labels: readonly string[];
   /** @internal */
   readonly network: ClassifierNetwork;
   private readonly pooling: Pooling;
+  private readonly scoring?: BERTClassifierOptions['score'];
 
   constructor(options: BERTClassifierOptions);
   /** @internal */
@@ -74,7 +86,13 @@ export class BERTClassifier extends TextModel {
   constructor(options: BERTClassifierOptions, weights?: Weights) {
     const { config, own } = resolveConfig(family, options);
     super(family.name, config, own, weights);
+    const { length } = own.labels;
+    if (own.score ? length !== 1 : length < 2 || new Set(own.labels).size < length) {
+      const wanted = own.score ? 'an array of one string, since "score" is given' : labelList;
+      throw new Error(`BERTClassifier: "labels" must be ${wanted}, but got ${describe(own.labels)}.`);
+    }
     this.labels = own.labels;
+    this.scoring = own.score;
     this.pooling = own.pooling;
     const head = { vocabularySize: this.vocabularySize, classes: own.labels.length, pooling: own.pooling };
     this.network = this.build((parameters) => new ClassifierNetwork(parameters, config, head));
@@ -109,28 +127,62 @@ export class BERTClassifier extends TextModel {
     return labelMetrics(this.network, this.prepare(examples));
   }
 
-  async classify(text: TextInput): Promise<Classification> {
+  async classify(text: ClassifierInput): Promise<Classification> {
     return (await this.classifyBatch([text]))[0];
   }
 
-  async classifyBatch(texts: readonly TextInput[]): Promise<Classification[]> {
-    if (!Array.isArray(texts)) throw new Error(`Expected an array of texts, but got ${describe(texts)}.`);
-    const { length } = this.labels;
-    const results: Classification[] = [];
-    for (let start = 0; start < texts.length; start += 64) {
-      const inputs = texts.slice(start, start + 64).map((text) => this.tokensOf(text));
-      const all = await readAndDispose(tf.tidy(() => tf.softmax(logitsOf(this.network.predict(inputs)))));
-      for (let row = 0; row < inputs.length; row++) {
-        const probabilities = [...all.subarray(row * length, (row + 1) * length)];
-        results.push({ label: this.labels[probabilities.indexOf(Math.max(...probabilities))], probabilities });
-      }
-    }
-    return results;
+  async classifyBatch(texts: readonly ClassifierInput[], options: BatchOptions = {}): Promise<Classification[]> {
+    this.requireLabels();
+    const all = await this.outputs(
+      texts,
+      parseOptions('BERTClassifier.classifyBatch', batchEntries, options),
+      tf.softmax,
+    );
+    return all.map((probabilities) => ({
+      label: this.labels[probabilities.indexOf(Math.max(...probabilities))],
+      probabilities,
+    }));
+  }
+
+  /** A reranker's score for each pair of texts. Higher is more relevant. */
+  async score(pairs: readonly ClassifierInput[], options: BatchOptions = {}): Promise<number[]> {
+    if (!this.scoring)
+      throw new Error(`This BERTClassifier has ${this.labels.length} labels and no single score. Use classifyBatch.`);
+    const settings = parseOptions('BERTClassifier.score', batchEntries, options);
+    return (await this.outputs(pairs, settings, this.scoring === 'sigmoid' ? tf.sigmoid : tf.clone)).flat();
+  }
+
+  /** The documents by their score for the query, best first: all, or the first `k`. */
+  async rerank(
+    query: string,
+    documents: readonly string[],
+    options: BatchOptions & { k?: number } = {},
+  ): Promise<{ index: number; score: number; text: string }[]> {
+    const { k, ...rest } = parseOptions(
+      'BERTClassifier.rerank',
+      { ...batchEntries, k: v.optional(integer()) },
+      options,
+    );
+    if (typeof query !== 'string' || !Array.isArray(documents))
+      throw new Error(
+        `rerank needs a text and an array of texts, but got ${describe(query)} and ${describe(documents)}.`,
+      );
+    const scores = await this.score(
+      documents.map((text) => [query, text] as const),
+      rest,
+    );
+    const scored = scores.map((score, index) => ({ index, score, text: documents[index] }));
+    return scored.sort((a, b) => b.score - a.score).slice(0, k);
   }
 
   /** @internal */
   protected ownOptions() {
-    return { vocabularySize: this.vocabularySize, labels: this.labels, pooling: this.pooling };
+    return {
+      vocabularySize: this.vocabularySize,
+      labels: this.labels,
+      pooling: this.pooling,
+      ...(this.scoring && { score: this.scoring }),
+    };
   }
 
   /** @internal */
@@ -138,17 +190,38 @@ export class BERTClassifier extends TextModel {
     return index === 0;
   }
 
-  private tokensOf(text: TextInput): Int32Array {
-    const ids = this.encode(text);
-    if (ids.length === 0)
-      throw new Error("A text is empty. Leave it out, or use a tokenizer made with special: 'masked'.");
-    const { maxLength } = this.config;
-    if (ids.length <= maxLength) return ids;
-    const after = typeof text === 'string' ? this.frame()[1] : [];
-    return Int32Array.from([...ids.subarray(0, maxLength - after.length), ...after]);
+  private outputs(inputs: readonly ClassifierInput[], options: BatchOptions, finish: (logits: tf.Tensor) => tf.Tensor) {
+    const { length } = this.labels;
+    const run = async (batch: Int32Array[]) => {
+      const all = await readAndDispose(tf.tidy(() => finish(logitsOf(this.network.predict(batch)))));
+      return batch.map((_, row) => [...all.subarray(row * length, (row + 1) * length)]);
+    };
+    return inBatches(inputs, (input) => this.tokensOf(input), run, options);
+  }
+
+  private requireLabels(): void {
+    if (this.scoring) {
+      throw new Error(
+        'This BERTClassifier is a reranker, with one score and no classes. Use score or rerank, or give it classes with BERTClassifier.from.',
+      );
+    }
+  }
+
+  private tokensOf(input: ClassifierInput): Int32Array {
+    const ids = isPair(input) ? this.pairTokens(input) : this.encodeUpTo(input, this.config.maxLength);
+    if (ids.length > 0) return ids;
+    throw new Error("A text is empty. Leave it out, or use a tokenizer made with special: 'masked'.");
+  }
+
+  /** Marked as `ClassifierNetwork.predict` expects. */
+  private pairTokens(texts: readonly string[]): Int32Array {
+    if (texts.length !== 2) throw new Error(`A pair must have two texts, but got ${describe(texts)}.`);
+    const { ids, segments } = this.requireTokenizer().encodePair(texts, this.config.maxLength);
+    return this.checkKnown(ids).map((id, i) => (segments[i] > 0 ? id + this.vocabularySize : id));
   }
 
   private prepare(examples: readonly LabelledInput[]): LabelledTokens[] {
+    this.requireLabels();
     if (!Array.isArray(examples) || examples.length === 0)
       throw new Error(`Expected an array of { text, label }, but got ${describe(examples)}.`);
     return examples.map(({ text, label: name }, i) => {

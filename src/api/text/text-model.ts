@@ -3,8 +3,11 @@ import { Tokenizer } from '../../data/tokenizers/tokenizer';
 import * as v from '../../data/valibot';
 import * as tf from '../../kernels/tf';
 import type { TransformerConfig, TransformerOptions } from '../../models/config';
+import { type EmbeddingOptions, embeddingEntries } from '../../models/embedding';
 import type { Transformer } from '../../models/transformer';
+import type { Description } from '../../training/checkpoint';
 import { Model, type Weights } from '../model';
+import { type EmbedOptions, embedTexts } from './embed';
 
 /** Text, or its token ids. */
 export type TextInput = string | readonly number[] | Int32Array;
@@ -14,11 +17,14 @@ export interface TextModelOptions extends TransformerOptions {
   tokenizer?: Tokenizer;
   /** Default: the tokenizer's size. */
   vocabularySize?: number;
+  /** How `embed` makes one vector of a text. Loading takes it from a sentence-transformers folder. */
+  embedding?: EmbeddingOptions;
 }
 
 export const textModelEntries = {
   tokenizer: v.optional(instance<Tokenizer>((value) => value instanceof Tokenizer, 'a Tokenizer')),
   vocabularySize: v.optional(integer()),
+  embedding: v.optional(v.strictObject(embeddingEntries, 'an object')),
 };
 
 /** The `validation` option of `fit`: a share of the data to hold out. */
@@ -28,6 +34,9 @@ export const validationShare = (fallback: number) => v.optional(rate(), fallback
 export abstract class TextModel extends Model {
   readonly tokenizer?: Tokenizer;
   readonly vocabularySize: number;
+  readonly embedding?: Readonly<EmbeddingOptions>;
+  /** @internal Why the tokenizer that came with the model could not be used. */
+  tokenizerProblem?: string;
   /** @internal */
   abstract readonly network: { body: Transformer };
 
@@ -35,7 +44,7 @@ export abstract class TextModel extends Model {
   protected constructor(
     name: string,
     config: TransformerConfig,
-    { tokenizer, vocabularySize = tokenizer?.size }: TextModelOptions,
+    { tokenizer, vocabularySize = tokenizer?.size, embedding }: TextModelOptions,
     weights?: Weights,
   ) {
     super(config, weights);
@@ -49,6 +58,18 @@ export abstract class TextModel extends Model {
     }
     this.tokenizer = tokenizer;
     this.vocabularySize = vocabularySize;
+    this.embedding = embedding;
+  }
+
+  /** One vector for each text, pooled and normalised as the model's `embedding` says. Long texts lose their ends. */
+  embed(texts: readonly TextInput[], options?: EmbedOptions): Promise<Float32Array[]>;
+  embed(text: string, options?: EmbedOptions): Promise<Float32Array>;
+  async embed(texts: string | readonly TextInput[], options: EmbedOptions = {}) {
+    const tokensOf = (text: TextInput, maxLength: number) => this.encodeUpTo(text, maxLength);
+    const model = { name: `${this.kind}.embed`, body: this.network.body, embedding: this.embedding, tokensOf };
+    return typeof texts === 'string'
+      ? (await embedTexts<TextInput>(model, [texts], options))[0]
+      : embedTexts<TextInput>(model, texts, options);
   }
 
   /**
@@ -76,16 +97,7 @@ export abstract class TextModel extends Model {
 
   /** @internal */
   encode(input: TextInput, special = true): Int32Array {
-    if (typeof input === 'string') {
-      if (!this.tokenizer)
-        throw new Error(`This ${this.kind} has no tokenizer, so it needs token ids rather than text.`);
-      const tokens = Int32Array.from(this.tokenizer.encode(input, { special }));
-      const beyond = tokens.find((id) => id >= this.vocabularySize);
-      if (beyond === undefined) return tokens;
-      throw new Error(
-        `The text holds ${describe(this.tokenizer.decode([beyond], { special: true }))}, which the tokenizer knows as ${beyond}, but the model has only ${this.vocabularySize} tokens. Take it out of the text.`,
-      );
-    }
+    if (typeof input === 'string') return this.checkKnown(this.requireTokenizer().encode(input, { special }));
     if (!Array.isArray(input) && !ArrayBuffer.isView(input))
       throw new Error(`Expected text or an array of token ids, but got ${describe(input)}.`);
     const ids = input as readonly number[];
@@ -95,6 +107,35 @@ export abstract class TextModel extends Model {
         `${describe(ids[bad])} is not a token of this model, whose ids run from 0 to ${this.vocabularySize - 1}.`,
       );
     return Int32Array.from(ids);
+  }
+
+  /** @internal The first `maxLength` tokens. A text keeps the tokens that its template ends with. */
+  protected encodeUpTo(input: TextInput, maxLength: number): Int32Array {
+    if (typeof input !== 'string') return this.encode(input).subarray(0, maxLength);
+    return this.checkKnown(this.requireTokenizer().encodeUpTo(input, maxLength));
+  }
+
+  /** @internal */
+  protected requireTokenizer(): Tokenizer {
+    if (this.tokenizer) return this.tokenizer;
+    const reason = this.tokenizerProblem ? ` ${this.tokenizerProblem}` : '';
+    throw new Error(`This ${this.kind} has no tokenizer, so it needs token ids rather than text.${reason}`);
+  }
+
+  /** @internal The tokenizer's ids for a text, unless one is beyond the model's. */
+  protected checkKnown(ids: readonly number[]): Int32Array {
+    const beyond = ids.find((id) => id >= this.vocabularySize);
+    if (beyond === undefined) return Int32Array.from(ids);
+    throw new Error(
+      `The text holds ${describe(this.tokenizer?.decode([beyond], { special: true }))}, which the tokenizer knows as ${beyond}, but the model has only ${this.vocabularySize} tokens. Take it out of the text.`,
+    );
+  }
+
+  /** @internal */
+  override describe(): Description {
+    const description = super.describe();
+    const { embedding } = this;
+    return embedding ? { ...description, options: { ...description.options, embedding } } : description;
   }
 
   /** @internal The template's tokens before and after a text, such as BERT's cls and sep. */
@@ -107,7 +148,7 @@ export abstract class TextModel extends Model {
 
   /** @internal */
   protected attachments() {
-    return { tokenizer: this.tokenizer };
+    return { tokenizer: this.tokenizer, embedding: this.embedding };
   }
 
   /** @internal */

@@ -2,6 +2,7 @@
 
 import { integer } from '../options';
 import * as v from '../valibot';
+import { halfTable } from './floats';
 import { isRecord, parseJson, type Source } from './storage';
 
 export interface HostTensor {
@@ -41,21 +42,6 @@ export function encodeSafetensors(tensors: HostTensors): Uint8Array[] {
   ];
 }
 
-let halves: Float32Array | undefined;
-
-function halfToFloat(bits: number): number {
-  const [exponent, fraction] = [(bits >> 10) & 31, (bits & 1023) / 1024];
-  const size =
-    exponent === 0
-      ? fraction * 2 ** -14
-      : exponent < 31
-        ? (1 + fraction) * 2 ** (exponent - 15)
-        : fraction
-          ? NaN
-          : Infinity;
-  return bits >> 15 ? -size : size;
-}
-
 function widen(dtype: string, bytes: Uint8Array): Float32Array {
   if (dtype === 'F32') return new Float32Array(bytes.buffer);
   const narrow = new Uint16Array(bytes.buffer);
@@ -64,7 +50,7 @@ function widen(dtype: string, bytes: Uint8Array): Float32Array {
     const bits = new Uint32Array(values.buffer);
     for (let i = 0; i < narrow.length; i++) bits[i] = narrow[i] << 16;
   } else {
-    halves ??= Float32Array.from({ length: 65536 }, (_, bits) => halfToFloat(bits));
+    const halves = halfTable();
     for (let i = 0; i < narrow.length; i++) values[i] = halves[narrow[i]];
   }
   return values;

@@ -1,8 +1,11 @@
 /** Reading a tokenizer from disk. */
 import { readFile, stat } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
+import { readMetadata } from '../gguf/file';
+import { GgufVocabulary } from '../gguf/tokenizer';
 import { decodeText } from '../input/decode';
 import { messageOf } from '../options';
+import { readTokenizerConfig } from './settings';
 import { Tokenizer } from './tokenizer';
 
 const kindOf = (path: string) =>
@@ -23,19 +26,17 @@ async function readJson(path: string): Promise<unknown> {
   }
 }
 
-/** The settings beside a tokenizer.json. Older checkpoints name their special tokens in a file of their own. */
-async function readConfig(folder: string): Promise<object> {
-  const config = {};
-  for (const name of ['special_tokens_map.json', 'tokenizer_config.json']) {
-    const path = join(folder, name);
-    if ((await kindOf(path)) === 'file') Object.assign(config, await readJson(path));
-  }
-  return config;
+async function readFiles(file: string): Promise<{ tokenizer: unknown; config?: unknown }> {
+  if (/\.gguf$/i.test(file)) return new GgufVocabulary(await readMetadata(file), file).files();
+  const tokenizer = await readJson(file);
+  return basename(file) === 'tokenizer.json'
+    ? { tokenizer, config: await readTokenizerConfig(dirname(file)) }
+    : { tokenizer };
 }
 
 /**
- * Loads a tokenizer from a tokenizer.json or from the folder that holds one. If the file has that very name, the
- * tokenizer_config.json and special_tokens_map.json beside it are read too.
+ * Loads a tokenizer from a tokenizer.json, from the folder that holds one, or from a .gguf file. If a JSON file has
+ * that very name, the settings and chat templates beside it are read too.
  */
 export async function loadTokenizer(path: string): Promise<Tokenizer> {
   const kind = await kindOf(path);
@@ -47,10 +48,9 @@ export async function loadTokenizer(path: string): Promise<Tokenizer> {
         'AutoTokenizer.from_pretrained(folder).save_pretrained(folder) in the Python package transformers.',
     );
   }
-  const json = await readJson(file);
-  const config = basename(file) === 'tokenizer.json' ? await readConfig(dirname(file)) : undefined;
+  const { tokenizer, config } = await readFiles(file);
   try {
-    return Tokenizer.fromJSON(json, config);
+    return Tokenizer.fromJSON(tokenizer, config);
   } catch (cause) {
     throw new Error(`${file}: ${messageOf(cause).replace(/^Tokenizer: /, '')}`, { cause });
   }

@@ -25,9 +25,11 @@ export function damaged(problem: string): Error {
   return new Error(`Tokenizer: ${problem}. Use the tokenizer.json and tokenizer_config.json saved with the model.`);
 }
 
-/** The error for a valid setting that is not implemented. */
+/** A valid setting that is not implemented. A model can do without such a tokenizer, unlike a damaged one. */
+export class UnsupportedTokenizer extends Error {}
+
 export function unsupported(what: string, instead: string): Error {
-  return new Error(`Tokenizer: ${what} is not supported. ${instead}`);
+  return new UnsupportedTokenizer(`Tokenizer: ${what} is not supported. ${instead}`);
 }
 
 /** The `type` field of a stage. */

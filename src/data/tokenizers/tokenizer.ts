@@ -16,6 +16,7 @@ import { createNormalizer } from './normalizers';
 import { type Piece, whole } from './piece';
 import { createPreTokenizer, type PreTokenizer } from './pre-tokenizers';
 import { fields } from './schema';
+import { joinPair } from './template';
 import { createVocabulary, type SpecialTokens, type Vocabulary } from './vocabulary';
 
 export type { NewTokenizerOptions, SpecialTokens, TokenizerFiles, TrainTokenizerOptions };
@@ -122,6 +123,25 @@ export class Tokenizer {
     const ids: number[] = [];
     this.scan('Tokenizer.encode', text, options, (id) => ids.push(id));
     return ids;
+  }
+
+  /** @internal `encode`, with the end of the text left out as far as it takes to fit. The template's tokens stay. */
+  encodeUpTo(text: string, maxLength: number): number[] {
+    const { before, after } = this.vocabulary.template;
+    const room = Math.max(0, maxLength - before.length - after.length);
+    return [...before, ...this.encode(text, { special: false }).slice(0, room), ...after];
+  }
+
+  /** @internal The same for two texts that are read together, with the segment of each token. */
+  encodePair(texts: readonly string[], maxLength: number): { ids: number[]; segments: number[] } {
+    const { pair } = this.vocabulary.template;
+    if (!pair)
+      throw new Error("This tokenizer cannot join two texts. Use one made with special: 'masked', or a BERT's.");
+    return joinPair(
+      pair,
+      texts.map((text) => this.encode(text, { special: false })),
+      maxLength,
+    );
   }
 
   /**

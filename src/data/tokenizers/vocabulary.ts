@@ -108,6 +108,7 @@ function overrideTemplate(template: Template, config: Record<string, unknown>, s
     return wanted ? [id] : [];
   };
   return {
+    ...template,
     before: side(config.add_bos_token, special.bos, template.before),
     after: side(config.add_eos_token, special.eos, template.after),
   };

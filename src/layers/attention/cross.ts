@@ -1,4 +1,4 @@
-import * as tf from '../../kernels/tf';
+import type * as tf from '../../kernels/tf';
 import { Layout } from '../layout';
 import type { Parameters } from '../parameters';
 import type { Keys, Pass, SourceStates } from '../pass';
@@ -21,10 +21,9 @@ export class CrossAttention extends MultiHead {
 
   /** This layer's keys and values of the source. */
   read({ states, lengths }: SourceStates): Keys {
-    const { layer, keyHeads } = this.host;
     const layout = Layout.packed(lengths);
-    const [k, v] = [this.key, this.value].map((part) => tf.tidy(() => layout.split(part.forward(states), keyHeads)));
-    return keysOf(layer, k, v, { layout });
+    const [k, v] = (['key', 'value'] as const).map((part) => this.headsOf(part, states, { layout }));
+    return keysOf(this.host.layer, k, v, { layout });
   }
 
   override forward(x: tf.Tensor2D, { source, layout, random }: Pass): tf.Tensor2D {
@@ -32,6 +31,6 @@ export class CrossAttention extends MultiHead {
     const keys = 'states' in source ? this.read(source) : source.keys[this.host.layer];
     // A window or a hook is about the decoder's own tokens.
     const pass = { layout, random };
-    return this.combine(this.dense(layout.split(this.query.forward(x), this.host.heads), keys, pass), pass);
+    return this.combine(this.dense(this.headsOf('query', x, pass), keys, pass), pass);
   }
 }

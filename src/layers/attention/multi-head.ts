@@ -1,7 +1,7 @@
 import * as tf from '../../kernels/tf';
 import { rotate } from '../../ops/rotary';
 import type { Parameters } from '../parameters';
-import { Linear } from '../parts';
+import { Linear, Norm } from '../parts';
 import type { Heads, Keys, Pass } from '../pass';
 import type { Attention, Host } from './types';
 
@@ -20,6 +20,7 @@ export class MultiHead implements Attention {
   readonly key: Linear;
   readonly value: Linear;
   readonly output: Linear;
+  private readonly norms: { query?: Norm; key?: Norm; value?: Norm } = {};
 
   constructor(
     parameters: Parameters,
@@ -31,13 +32,25 @@ export class MultiHead implements Attention {
     this.key = new Linear(parameters.scope('key'), dim, keyHeads * headDim, { bias });
     this.value = new Linear(parameters.scope('value'), dim, keyHeads * headDim, { bias });
     this.output = new Linear(parameters.scope('output'), heads * headDim, dim, { bias: host.outputBias });
+    for (const part of ['query', 'key'] as const)
+      if (host.headNorm) this.norms[part] = new Norm(parameters.scope(`${part}Norm`), host.headNorm);
   }
 
+  /** The heads before rotation. Their scores need no scale but 1 / √headDim, so a mechanism need not know the model. */
   project(x: tf.Tensor2D, pass: Pass): Heads {
-    const { heads, keyHeads } = this.host;
-    const split = (projection: Linear, count: number) =>
-      tf.tidy(() => pass.layout.split(projection.forward(x, pass), count));
-    return { q: split(this.query, heads), k: split(this.key, keyHeads), v: split(this.value, keyHeads) };
+    return { q: this.headsOf('query', x, pass), k: this.headsOf('key', x, pass), v: this.headsOf('value', x, pass) };
+  }
+
+  /** One part of `project`. */
+  headsOf(part: 'query' | 'key' | 'value', x: tf.Tensor2D, pass: Pass): tf.Tensor4D {
+    const { heads, keyHeads, headDim, queryScale = 1 } = this.host;
+    return tf.tidy(() => {
+      let rows = this[part].forward(x, pass);
+      const norm = this.norms[part];
+      if (norm) rows = tf.reshape(norm.forward(tf.reshape(rows, [-1, headDim])), rows.shape);
+      if (part === 'query' && queryScale !== 1) rows = tf.mul(rows, queryScale);
+      return pass.layout.split(rows, part === 'query' ? heads : keyHeads);
+    });
   }
 
   forward(x: tf.Tensor2D, pass: Pass): tf.Tensor2D {

@@ -4,6 +4,7 @@ import type { Parsed } from '../../data/options';
 import type * as v from '../../data/valibot';
 import type * as tf from '../../kernels/tf';
 import type { Parameters } from '../parameters';
+import type { NormConfig } from '../parts';
 import type { Pass, TokenTable } from '../pass';
 
 /** What the host model decides about an attention layer. */
@@ -21,6 +22,10 @@ export interface Host {
   outputBias: boolean;
   /** One frequency per pair of channels, if positions are rotary. */
   frequencies?: Float32Array;
+  /** The norm on each head's queries and keys, if there is one. */
+  headNorm?: NormConfig;
+  /** Multiplies the queries, for scores that are not scaled by 1 / √headDim alone. Default 1. */
+  queryScale?: number;
   /** The embeddings [vocabularySize, dim], if the model lets this layer supply its token table. */
   tokens?: tf.Tensor;
 }

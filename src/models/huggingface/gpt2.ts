@@ -1,4 +1,18 @@
+import type { HostTensors } from '../../data/storage/safetensors';
 import { type Architecture, activations, transposed } from './architecture';
+
+/** Parts the projections that are stored as one, `attention.joined`, with the outputs of each in turn. */
+export function splitJoined(tensors: HostTensors): void {
+  for (const [name, tensor] of [...tensors]) {
+    if (!name.includes('.joined.')) continue;
+    tensors.delete(name);
+    const size = tensor.values.length / 3;
+    for (const [i, part] of ['query', 'key', 'value'].entries()) {
+      const shape = [tensor.shape[0] / 3, ...tensor.shape.slice(1)];
+      tensors.set(name.replace('joined', part), { shape, values: tensor.values.slice(i * size, (i + 1) * size) });
+    }
+  }
+}
 
 export const gpt2: Architecture = {
   classes: ['GPT2LMHeadModel', 'GPT2Model'],
@@ -53,16 +67,8 @@ export const gpt2: Architecture = {
 
   // GPT-2 stores its matrices as [in, out], with query, key and value side by side.
   rearrange(tensors) {
-    for (const [name, stored] of [...tensors]) {
-      const tensor = name.startsWith('blocks.') && stored.shape.length === 2 ? transposed(stored) : stored;
-      tensors.set(name, tensor);
-      if (!name.includes('.joined.')) continue;
-      tensors.delete(name);
-      const size = tensor.values.length / 3;
-      for (const [i, part] of ['query', 'key', 'value'].entries()) {
-        const shape = [tensor.shape[0] / 3, ...tensor.shape.slice(1)];
-        tensors.set(name.replace('joined', part), { shape, values: tensor.values.slice(i * size, (i + 1) * size) });
-      }
-    }
+    for (const [name, stored] of tensors)
+      if (name.startsWith('blocks.') && stored.shape.length === 2) tensors.set(name, transposed(stored));
+    splitJoined(tensors);
   },
 };

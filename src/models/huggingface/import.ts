@@ -1,21 +1,29 @@
 /** Reads a Hugging Face model folder into our options and parameter names. */
 import { describe } from '../../data/options';
-import type { Decode, HostTensors } from '../../data/storage/safetensors';
-import { isRecord, readJson, storage } from '../../data/storage/storage';
-import { type Architecture, ConfigReader, type Translation } from './architecture';
-import { bert } from './bert';
+import { type Decode, decodeSafetensors, decodeShapes, type HostTensors } from '../../data/storage/safetensors';
+import { isRecord, readJson, readSettings, storage } from '../../data/storage/storage';
+import { readTokenizerConfig } from '../../data/tokenizers/settings';
+import { type Architecture, ConfigReader, type Imported, renamed, type Translation } from './architecture';
+import { bert, distilbert, roberta, xlmRoberta } from './bert';
+import { gemma3, gemma3Text } from './gemma';
 import { chatDefaultsOf } from './generation-config';
 import { gpt2 } from './gpt2';
-import { llama, qwen2 } from './llama';
+import { llama, mistral, qwen2, qwen3 } from './llama';
+import { readEmbedding, readScore } from './sentence-transformers';
 
-const architectures: Record<string, Architecture> = { llama, qwen2, gpt2, bert };
-
-export interface Imported extends Omit<Translation, 'options'> {
-  options: Record<string, unknown>;
-  readWeights(decode: Decode): Promise<HostTensors>;
-  /** tokenizer.json and tokenizer_config.json, where the folder has them */
-  files: Record<string, unknown>;
-}
+const architectures: Record<string, Architecture> = {
+  llama,
+  mistral,
+  qwen2,
+  qwen3,
+  gemma3_text: gemma3Text,
+  gemma3,
+  gpt2,
+  bert,
+  roberta,
+  'xlm-roberta': xlmRoberta,
+  distilbert,
+};
 
 async function shardNames(folder: string): Promise<string[]> {
   const index = await readJson(folder, 'model.safetensors.index.json');
@@ -46,15 +54,10 @@ async function readShards(folder: string, decode: Decode, skip: RegExp): Promise
   return all;
 }
 
-function inOurTerms(theirs: HostTensors, { renames, rearrange }: Architecture, tied?: boolean): HostTensors {
-  const weights: HostTensors = new Map();
-  for (const [name, tensor] of theirs)
-    weights.set(
-      renames.reduce((ours, [from, to]) => ours.replace(from, to), name),
-      tensor,
-    );
-  rearrange?.(weights);
-  if (tied) {
+function inOurTerms(theirs: HostTensors, architecture: Architecture, options: Translation['options']): HostTensors {
+  const weights = renamed(theirs, architecture.renames);
+  architecture.rearrange?.(weights, options);
+  if (options.tieEmbeddings) {
     // A tied matrix may be stored under either of its names, or both.
     const shared = weights.get('tokens') ?? weights.get('output.weight');
     if (shared) weights.set('tokens', shared);
@@ -63,17 +66,10 @@ function inOurTerms(theirs: HostTensors, { renames, rearrange }: Architecture, t
   return weights;
 }
 
-/** A file that a folder may lack. */
-async function readSettings(folder: string, name: string): Promise<Record<string, unknown>> {
-  const json = (await readJson(folder, name)) ?? {};
-  if (!isRecord(json)) throw new Error(`The ${name} in ${folder} is not an object.`);
-  return json;
-}
-
 export async function importHuggingFace(folder: string, json: unknown, ignore: readonly string[]): Promise<Imported> {
   const path = `The config.json in ${folder}`;
   if (!isRecord(json)) throw new Error(`${path} is not an object.`);
-  const config = new ConfigReader(json, path);
+  const config = new ConfigReader(json, path, { ignore });
   const className: unknown = Array.isArray(json.architectures) ? json.architectures[0] : undefined;
   const byClass = Object.keys(architectures).find((name) => architectures[name].classes.includes(String(className)));
   const architecture = config.choice('model_type', architectures, byClass ?? '');
@@ -82,28 +78,25 @@ export async function importHuggingFace(folder: string, json: unknown, ignore: r
   }
   config.only({ pruned_heads: {}, is_encoder_decoder: false });
   const { kind, options, optional } = architecture.translate(config, className?.toString());
-  config.skip(...ignore);
   config.finish();
 
-  const readWeights = async (decode: Decode) =>
-    inOurTerms(await readShards(folder, decode, architecture.skip), architecture, options.tieEmbeddings);
+  const readWeights = async (values: boolean) => {
+    const theirs = await readShards(folder, values ? decodeSafetensors : decodeShapes, architecture.skip);
+    return inOurTerms(theirs, architecture, options);
+  };
   const generation = await readSettings(folder, 'generation_config.json');
   const eos = generation.eos_token_id ?? json.eos_token_id ?? undefined;
   const stops = kind === 'CausalLM' && eos !== undefined && { stopTokens: [eos].flat() };
   const chatDefaults = kind === 'CausalLM' && chatDefaultsOf(generation);
-  // Older checkpoints name their special tokens in a file of their own.
-  const tokenizerConfig = {};
-  for (const name of ['special_tokens_map.json', 'tokenizer_config.json'])
-    Object.assign(tokenizerConfig, await readSettings(folder, name));
-  const files = {
-    'tokenizer.json': await readJson(folder, 'tokenizer.json'),
-    'tokenizer_config.json': tokenizerConfig,
-  };
+  const tokenizer = await readJson(folder, 'tokenizer.json');
+  const tokenizerConfig = await readTokenizerConfig(folder);
+  const embedding = await readEmbedding(folder, tokenizerConfig);
+  const score = options.labels?.length === 1 && { score: await readScore(folder, json) };
   return {
     kind,
-    options: { ...options, ...stops, ...(chatDefaults && { chatDefaults }) },
+    options: { ...options, ...stops, ...(chatDefaults && { chatDefaults }), ...score, embedding },
     optional,
     readWeights,
-    files,
+    tokenizerFiles: () => (tokenizer === undefined ? undefined : { tokenizer, config: tokenizerConfig }),
   };
 }
