@@ -30,9 +30,8 @@ export function fusedAttention(name: string, settings: AttentionCase): NodeConte
   return attentionContender(name, settings, (q, k, v) => attention(q, k, v, { causal: settings.causal }));
 }
 
-/** @param block Queries to take at a time, each block against only the keys it can see. Default: all at once. */
-export function peerAttention(name: string, settings: AttentionCase, block?: number): PeerContender {
+export function peerAttention(name: string, settings: AttentionCase): PeerContender {
   const { shape, causal, backward, warmUp, runs } = settings;
-  const parameters = () => ({ shape, causal, backward, block: block ?? shape[2], warm_up: warmUp, runs });
-  return { name, script: 'attention', profile: 'training', parameters };
+  const parameters = () => ({ shape, causal, backward, warm_up: warmUp, runs });
+  return { name, script: 'attention', parameters };
 }

@@ -7,7 +7,7 @@ import { backendInfo, useBackend } from 'longspan';
 import type { ChildRequest } from './child';
 import { type BenchBackend, backends, describeDevice } from './device';
 import { ask, messageOf } from './process';
-import { measurePeer, type Peer, tunePeer } from './pytorch';
+import { findPeer, measurePeer, type Peer } from './pytorch';
 import { formatMachine, formatTable, type Machine, type Measured, type Table, withRatios } from './report';
 import type { Comparison, Measurement, Memory } from './workload';
 import { workloads } from './workloads';
@@ -51,7 +51,6 @@ async function describeMachine(backend: BenchBackend, quick: boolean, needsPeer:
   await useBackend(backend);
   const { instructionSet, threads } = backendInfo();
   const { version } = require('longspan/package.json');
-  if (needsPeer) console.error('Finding the fastest settings for PyTorch');
   return {
     backend,
     ...describeDevice(backend),
@@ -60,7 +59,7 @@ async function describeMachine(backend: BenchBackend, quick: boolean, needsPeer:
     threads,
     versions: `longspan ${version}, TensorFlow.js ${tf.version.tfjs}, Node ${process.versions.node}`,
     quick,
-    peer: needsPeer ? tunePeer(threads ?? 1, quick) : undefined,
+    peer: needsPeer ? findPeer(threads ?? 1) : undefined,
   };
 }
 
@@ -99,7 +98,7 @@ new Command('npm run bench --')
   .argument('[workloads...]', `any of ${Object.keys(workloads).join(', ')} (default: all)`)
   .addOption(new Option('--backend <name>', 'PyTorch runs only beside native').choices(backends).default('native'))
   .option('--threads <count>', 'threads on each side (default: every core available)')
-  .option('--json', 'print one JSON object, with every run and probe')
+  .option('--json', "print one JSON object, with every run and every trial of PyTorch's forms")
   .option('--quick', 'tiny sizes, only to check that everything runs')
   .option('--no-peer', 'leave out PyTorch')
   .action(main)

@@ -55,12 +55,8 @@ export function formatMachine(machine: Machine): string {
     ['Threads on each side', threads?.toString()],
     ['Memory columns', adapter && "the process's own, without the adapter's"],
     ['Versions', versions],
+    ['Peer', peer?.versions],
   ].filter((fact): fact is string[] => fact[1] !== undefined);
-  if (peer) facts.push(['Peer', peer.versions], ["Peer's OpenBLAS kernel", peer.kernel ?? 'another BLAS']);
-  for (const [profile, settings] of Object.entries(peer?.settings ?? {})) {
-    const given = Object.entries(settings).flatMap(([name, value]) => (value ? [`\`${name}=${value}\``] : []));
-    facts.push([`Peer's settings for ${profile}`, given.join(' ') || 'defaults']);
-  }
   if (quick) facts.push(['Sizes', 'tiny (`--quick`): the figures mean nothing']);
   return markdown(facts.map(([Setting, Value]) => ({ Setting, Value })));
 }

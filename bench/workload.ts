@@ -5,6 +5,8 @@ export interface Measurement {
   seconds: number[];
   /** Further columns for the table, by heading. */
   notes?: Record<string, string | number>;
+  /** The seconds that each of the peer's forms took on a sample of the work. */
+  trials?: Record<string, number>;
 }
 
 /** Runs in a fresh Node process, on the backend that `--backend` names. Its times must include waiting for the device. */
@@ -17,12 +19,11 @@ export interface NodeContender {
 export interface PeerContender {
   name: string;
   script: string;
-  /** The probe that it resembles most, whose fastest thread settings it gets. */
-  profile: Profile;
+  /** Whether the script has `try_forms(**parameters)`, which times its forms. `measure` then gets the fastest `form`. */
+  hasForms?: boolean;
   parameters(): object | Promise<object>;
 }
 
-export type Profile = 'products' | 'training' | 'decoding';
 export type Contender = NodeContender | PeerContender;
 
 /** One table of the report. */

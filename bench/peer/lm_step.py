@@ -1,17 +1,26 @@
 """A training step of a language model, on random tokens."""
 import torch
 
-from timing import time_runs
-from transformer import Trainer, choose_query_block
+from timing import race, time_runs
+from transformer import Trainer
+
+FORMS = {"eager": False, "compiled": True}
 
 
-def measure(config, recipe, warm_up, runs, blocks=None):
-    batch, length = recipe["batchSize"], config["maxLength"]
-    trainer = Trainer(config, recipe, choose_query_block(config, batch, length, blocks))
-    batches = iter(torch.randint(config["vocabularySize"], (warm_up + runs, batch, length + 1)))
+def prepare(form, config, recipe):
+    trainer = Trainer(config, recipe, compiled=FORMS[form])
 
     def step():
-        tokens = next(batches)
-        trainer.step(tokens[:, :-1], tokens[:, 1:])
+        tokens = torch.randint(config["vocabularySize"], (recipe["batchSize"], config["maxLength"] + 1))
+        trainer.step([(tokens[:, :-1], tokens[:, 1:])])
 
+    return trainer, step
+
+
+def try_forms(config, recipe, **_):
+    return race({form: prepare(form, config, recipe)[1] for form in FORMS}, warm_up=1, rounds=3)
+
+
+def measure(form, config, recipe, warm_up, runs):
+    trainer, step = prepare(form, config, recipe)
     return {"seconds": time_runs(step, warm_up, runs), "notes": {"Parameters": trainer.size}}

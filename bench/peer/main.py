@@ -1,4 +1,4 @@
-"""The process that measures one PyTorch contender: a JSON request in, a line of JSON out."""
+"""The process that calls one function of a PyTorch script: a JSON request in, a line of JSON out."""
 import importlib
 import json
 import resource
@@ -22,5 +22,7 @@ torch.set_flush_denormal(True)
 torch.manual_seed(0)
 script = importlib.import_module(request["script"])
 start = resident_bytes("VmRSS")
-result = script.measure(**request["parameters"])
-print(json.dumps({**result, "startBytes": start, "peakBytes": resident_bytes("VmHWM")}))
+result = getattr(script, request["call"])(**request["parameters"])
+if request["call"] == "measure":
+    result.update(startBytes=start, peakBytes=resident_bytes("VmHWM"))
+print(json.dumps(result))

@@ -1,13 +1,24 @@
-"""A square product, which PyTorch hands straight to BLAS."""
+"""A square product."""
 from statistics import median
 
 import torch
 
-from timing import time_runs
+from products import PRODUCTS
+from timing import race, time_runs
+
+
+def prepare(form, size):
+    store, product = PRODUCTS[form]
+    a, b = torch.randn(size, size), store(torch.randn(size, size))
+    return lambda: product(a, b)
 
 
 @torch.inference_mode()
-def measure(size, warm_up, runs):
-    a, b, out = torch.randn(3, size, size)
-    seconds = time_runs(lambda: torch.mm(a, b, out=out), warm_up, runs)
+def try_forms(size, **_):
+    return race({form: prepare(form, size) for form in PRODUCTS}, warm_up=1, rounds=5)
+
+
+@torch.inference_mode()
+def measure(form, size, warm_up, runs):
+    seconds = time_runs(prepare(form, size), warm_up, runs)
     return {"seconds": seconds, "notes": {"GFLOP/s": 2 * size**3 / median(seconds) / 1e9}}

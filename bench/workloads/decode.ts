@@ -13,7 +13,7 @@ export const decodingModel = (quick: boolean) =>
 export const decode: Workload = (quick) => {
   const sizes = quick ? tiny : smolLM2;
   // The warm-up takes in the first token, whose time is that of reading the prompt.
-  const [prompt, warmUp, runs] = quick ? [8, 2, 4] : [128, 16, 64];
+  const [prompt, warmUp, runs] = quick ? [8, 3, 4] : [128, 16, 64];
 
   const measure = async () => {
     const model = decodingModel(quick);
@@ -37,12 +37,11 @@ export const decode: Workload = (quick) => {
       baselines: ['PyTorch', 'only reading, longspan', 'only reading, PyTorch'],
       contenders: [
         { name: 'longspan', measure },
-        { name: 'PyTorch', script: 'decode', profile: 'decoding', parameters },
+        { name: 'PyTorch', script: 'decode', hasForms: true, parameters },
         { name: 'only reading, longspan', measure: read },
         {
           name: 'only reading, PyTorch',
           script: 'bandwidth',
-          profile: 'decoding',
           parameters: () => ({ ...matrix, warm_up: warmUp, runs }),
         },
       ],

@@ -37,12 +37,11 @@ export const lisa: Workload = (quick) =>
       const settings: AttentionCase = { shape: [1, 1, quick ? 200 : 16384, dim], causal, backward, warmUp: 1, runs: 3 };
       return {
         title: titleOf(settings),
-        baselines: ['PyTorch', 'PyTorch in blocks', 'longspan dense'],
+        baselines: ['PyTorch', 'longspan dense'],
         contenders: [
           lisaLayer(settings, quick ? 1 : 15),
           fusedAttention('longspan dense', settings),
           peerAttention('PyTorch', settings),
-          peerAttention('PyTorch in blocks', settings, 128),
         ],
       };
     }),

@@ -26,7 +26,7 @@ export const lmStep: Workload = (quick) => {
       baselines: ['PyTorch'],
       contenders: [
         { name: 'longspan', measure },
-        { name: 'PyTorch', script: 'lm_step', profile: 'training', parameters },
+        { name: 'PyTorch', script: 'lm_step', hasForms: true, parameters },
       ],
     },
   ];

@@ -15,7 +15,7 @@ export const matmul: Workload = (quick) => {
       baselines: ['PyTorch'],
       contenders: [
         { name: 'longspan', measure },
-        { name: 'PyTorch', script: 'matmul', profile: 'products', parameters: () => ({ size, warm_up: warmUp, runs }) },
+        { name: 'PyTorch', script: 'matmul', hasForms: true, parameters: () => ({ size, warm_up: warmUp, runs }) },
       ],
     },
   ];

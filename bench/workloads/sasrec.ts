@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { loadInteractions, SASRec, syntheticInteractions } from 'longspan';
-import type { Workload } from '../workload';
+import type { Comparison, Workload } from '../workload';
 
 export const config = {
   dim: 64,
@@ -24,14 +24,14 @@ export function logFor(quick: boolean) {
   return { name: real ? 'ML-1M' : 'a synthetic log (not ML-1M)', load };
 }
 
-export const sasrec: Workload = (quick) => {
+function epoch(quick: boolean, attentionDropout: number): Comparison {
   const { name, load } = logFor(quick);
   const warmUp = 2;
 
   const measure = async () => {
     const data = await load();
     const train = async (limit: { maxSteps: number } | { epochs: number }) => {
-      const model = new SASRec({ ...config, items: data.items });
+      const model = new SASRec({ ...config, attentionDropout, items: data.items });
       const { epochs } = await model.fit(data, { ...recipe, ...limit, loss: 'cross-entropy', progress: false });
       const notes = { Parameters: model.parameterCount, 'First epoch loss': epochs[0].loss };
       model.dispose();
@@ -47,16 +47,23 @@ export const sasrec: Workload = (quick) => {
       .map((_, user) => [...data.sequence(user)])
       .map((items) => (items.length < 3 ? items : items.slice(0, -2)).slice(-config.maxLength - 1))
       .filter((items) => items.length >= 2);
-    return { config: { ...config, vocabularySize: data.items.size }, recipe, sequences, warm_up: warmUp, epochs: 1 };
+    return {
+      config: { ...config, attentionDropout, vocabularySize: data.items.size },
+      recipe,
+      sequences,
+      warm_up: warmUp,
+      epochs: 3,
+    };
   };
-  return [
-    {
-      title: `a training epoch on ${name}`,
-      baselines: ['PyTorch'],
-      contenders: [
-        { name: 'longspan', measure },
-        { name: 'PyTorch', script: 'sasrec', profile: 'training', parameters },
-      ],
-    },
-  ];
-};
+  return {
+    title: `a training epoch on ${name}, attention dropout ${attentionDropout}`,
+    baselines: ['PyTorch'],
+    contenders: [
+      { name: 'longspan', measure },
+      { name: 'PyTorch', script: 'sasrec', hasForms: true, parameters },
+    ],
+  };
+}
+
+/** Attention dropout takes PyTorch off its fused kernel, so both sides are timed without it and with it. */
+export const sasrec: Workload = (quick) => [0, config.dropout].map((rate) => epoch(quick, rate));
