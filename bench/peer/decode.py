@@ -62,20 +62,21 @@ class Llama:
         angles = torch.arange(capacity)[:, None] * 10000 ** (-torch.arange(half) / half)
         self.cos, self.sin = angles.cos().repeat(1, 2), torch.cat([-angles.sin(), angles.sin()], 1)
         self.length = 0
-        # The length is the one size that changes. Declaring it saves compiling the whole model a second time.
-        torch.compiler.config.dynamic_sources = "L['end']"
-        self.next_token = torch.compile(self.forward, fullgraph=True) if compiled else self.forward
+        # All blocks share one compiled function: the whole model as one graph takes many minutes to compile.
+        self.stages = [torch.compile(f, fullgraph=True) if compiled else f for f in (Block.forward, Llama.choose)]
 
-    def forward(self, ids, places, end):
-        x, cos, sin = self.tokens[ids], self.cos[places], self.sin[places]
-        for block in self.blocks:
-            x = block.forward(x, places, end, cos, sin)
-        return self.linear(rms_norm(x[-1:], self.gain), self.output).argmax(-1)
+    def choose(self, x):
+        return self.linear(rms_norm(x, self.gain), self.output).argmax(-1)
 
     def read(self, ids):
         """Adds tokens to the cache, and returns the likeliest one after them."""
-        start, self.length = self.length, self.length + len(ids)
-        return (self.next_token if start else self.forward)(ids, torch.arange(start, self.length), self.length)
+        start, end = self.length, self.length + len(ids)
+        forward, choose = self.stages if start else (Block.forward, Llama.choose)
+        x, places, cos, sin = self.tokens[ids], torch.arange(start, end), self.cos[start:end], self.sin[start:end]
+        for block in self.blocks:
+            x = forward(block, x, places, end, cos, sin)
+        self.length = end
+        return choose(self, x[-1:])
 
 
 def prepare(form, config, prompt, warm_up, runs):
