@@ -25,7 +25,7 @@ async function draw(tables: Table[]): Promise<string> {
     marginBottom: 44,
     marginLeft: 60,
     x: { type: 'log', inset: 16 },
-    y: { type: 'log', domain: [1, 1e4] },
+    y: { type: 'log', domain: [1, 3e4] },
     marks: [
       Plot.axisX([...new Set(points.map(({ length }) => length))], {
         label: 'Tokens',
