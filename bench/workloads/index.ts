@@ -16,6 +16,7 @@ import { ranks } from './ranks';
 import { reading } from './reading';
 import { reformer } from './reformer';
 import { sada } from './sada';
+import { sampling } from './sampling';
 import { sasrec } from './sasrec';
 import { catalogue, recommend } from './serving';
 import { soak } from './soak';
@@ -36,6 +37,7 @@ export const workloads: Record<string, Workload> = {
   matmul,
   'lm-step': lmStep,
   decode,
+  sampling,
   recommend,
   catalogue,
   onnxruntime,

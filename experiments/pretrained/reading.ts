@@ -13,6 +13,8 @@ export interface Reading {
   density: number;
   firstSeconds: number;
   laterSeconds: number;
+  /** The longest that a timer, and so an abort, had to wait while the prompt was read. */
+  stallSeconds: number;
 }
 
 const [sequelTokens, laterTokens] = [128, 8];
@@ -43,11 +45,18 @@ export async function readDocument(model: CausalLM, { text, questions, sequel }:
   const meter = new DensityMeter();
   const started = performance.now();
   const reader = fullContext('extend').open(model.network, [prompt], sequelTokens, meter.hooks);
+  let [ticked, stallSeconds] = [started, 0];
+  const timer = setInterval(() => {
+    stallSeconds = Math.max(stallSeconds, (performance.now() - ticked) / 1000);
+    ticked = performance.now();
+  }, 1);
   try {
     let logits = await reader.read([prompt], new Pace(() => false));
     const first = performance.now();
+    clearInterval(timer);
     for (let i = 0; i < laterTokens; i++) logits = await reader.read([topIndices(logits, 1)]);
     const times = {
+      stallSeconds,
       firstSeconds: (first - started) / 1000,
       laterSeconds: (performance.now() - first) / 1000 / laterTokens,
     };
@@ -66,6 +75,7 @@ export async function readDocument(model: CausalLM, { text, questions, sequel }:
     const { loss } = await follow(next.slice(0, 2), next.slice(2));
     return { answers, sequelLoss: loss / (next.length - 2), density: (await meter.read()) ?? keep ** 2, ...times };
   } finally {
+    clearInterval(timer);
     reader.dispose();
   }
 }

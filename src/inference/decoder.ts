@@ -1,5 +1,6 @@
 import * as tf from '../kernels/tf';
 import { attentionTypes } from '../layers/attention/registry';
+import { inChunks } from '../layers/chunked';
 import type { TransformerConfig } from '../models/config';
 import { logitsOf, type TokenNetwork } from '../models/language';
 import { type Encoded, type ForwardOptions, lastRows, type Tokens } from '../models/transformer';
@@ -12,6 +13,9 @@ export type FeedOptions = Pick<ForwardOptions, 'hooks' | 'layers' | 'source' | '
 
 /** The multiply-adds that one block may take between two rests: about a tenth of a second on two cores. */
 const workBetweenRests = 6e9;
+
+/** A feed-forward network over a whole long prompt would push its own activations out of the processor's cache. */
+const rowsInCache = 1024;
 
 /** A block's multiply-adds for one token that sees this many keys. */
 const workOf = ({ dim, ffnDim, heads, headDim }: TransformerConfig, keys: number) =>
@@ -133,11 +137,16 @@ export class Decoder {
       return tf.tidy(() => lastRows(this.forward(tokens, options)));
     }
     const settings = this.settings(options);
+    const seesAllRows = options.source || options.hooks?.tap || options.hooks?.linear;
     let { hidden, offsets } = tf.tidy(() => ({ ...this.forward(tokens, { ...options, layers: 0 }) }));
     try {
       for (let step = 0; step < 2 * blocks.length; step++) {
-        const [input, half] = [hidden, step % 2 === 0 ? 'firstHalf' : 'secondHalf'] as const;
-        hidden = tf.tidy(() => blocks[step >> 1][half](input, body.begin(tokens, settings).pass));
+        const [input, block] = [hidden, blocks[step >> 1]];
+        hidden = tf.tidy(() => {
+          const { pass } = body.begin(tokens, settings);
+          if (step % 2 === 0) return block.firstHalf(input, pass);
+          return inChunks((rows) => block.secondHalf(rows, pass), input, seesAllRows ? Infinity : rowsInCache);
+        });
         input.dispose();
         await pace.rest(step + 1, 2 * blocks.length);
       }

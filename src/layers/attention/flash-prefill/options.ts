@@ -53,6 +53,6 @@ export function flashPrefillSettings(options: Parsed<typeof flashPrefillEntries>
 
 /** The settings for a prompt, when the type is chosen by name alone. */
 export function flashPrefillForPrompt(length: number): FlashPrefillSettings {
-  const sizes = { blockSize: blockSizeFor(length, 128), threshold: 0.3, sinkBlocks: 1, localBlocks: 8 };
+  const sizes = { blockSize: blockSizeFor(length, 128), threshold: 0.2, sinkBlocks: 1, localBlocks: 12 };
   return flashPrefillSettings(v.parse(v.object(flashPrefillEntries), { ...sizes, lookahead: true }));
 }

@@ -229,6 +229,6 @@ export function mminferenceSettings(options: Parsed<typeof mminferenceEntries> |
 /** The settings for a prompt, when the type is chosen by name alone. */
 export function mminferenceForPrompt(length: number, host: Host): MMInferenceSettings {
   const blockSize = blockSizeFor(length, 128);
-  const sizes = { blockSize, sinks: 32, window: 8 * blockSize, columns: 4 * blockSize, diagonals: 8 };
+  const sizes = { blockSize, sinks: 32, window: 12 * blockSize, columns: 8 * blockSize, diagonals: 8 };
   return mminferenceSettings({ type: 'mminference', preset: 'paper', ...sizes }, host);
 }

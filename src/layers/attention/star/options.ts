@@ -57,5 +57,5 @@ export function starSettings({ preset, ...given }: Parsed<typeof starEntries>): 
 
 /** The settings for a prompt, when the type is chosen by name alone. */
 export function starForPrompt(length: number): StarSettings {
-  return { blockSize: blockSizeFor(length, 6), anchorSize: blockSizeFor(length, 32) };
+  return { blockSize: blockSizeFor(length, 4), anchorSize: blockSizeFor(length, 32) };
 }

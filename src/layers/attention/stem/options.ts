@@ -73,6 +73,6 @@ export function stemSettings(options: Parsed<typeof stemEntries>) {
 /** The settings for a prompt, when the type is chosen by name alone. */
 export function stemForPrompt(length: number): StemSettings {
   const blockSize = blockSizeFor(length, 128);
-  const sizes = { blockSize, stride: 8, blockShare: 0.15, sinkBlocks: 1, localBlocks: 8 };
+  const sizes = { blockSize, stride: 8, blockShare: 0.18, sinkBlocks: 1, localBlocks: 12 };
   return stemSettings(v.parse(v.object(stemEntries), { ...sizes, lookahead: true }));
 }
