@@ -16,7 +16,7 @@ import { claimFolder, resumeFolder } from './train';
 type CompareFlags = TrainFlags & { lengths?: number[] };
 
 /** What the folder keeps for `--resume`. Paths are absolute. */
-type Command = Omit<CompareFlags, 'out' | 'resume' | 'json'> & { file?: string };
+type Command = Omit<CompareFlags, 'out' | 'resume' | 'json'> & { file?: string; readsValues?: boolean };
 
 const ownKeys = ['split', 'k', 'evalNegatives', 'includeSeen', 'lengths', 'seed'];
 
@@ -25,7 +25,9 @@ async function savedCommand(folder: string): Promise<Command> {
   if (!progress) throw new Error(`${folder} holds no comparison to resume. To start one there, give --out alone.`);
   if (!progress.command)
     throw new Error(`A program started the comparison in ${folder}. Run that again, or give --out and all the flags.`);
-  return progress.command;
+  const saved: Command = progress.command;
+  // As in a run's record: without the mark, the log's columns were chosen by their names alone.
+  return saved.file === undefined || saved.readsValues ? saved : { detect: 'names', ...saved };
 }
 
 function optionsOf(command: Command): CompareOptions {
@@ -80,7 +82,7 @@ export async function compare(file: string | undefined, flags: CompareFlags): Pr
   if (resume && named !== undefined && resolve(named) !== resolve(resume))
     throw new Error('A comparison resumes in its own folder. Give --resume DIR without --out.');
   const saved = resume ? await savedCommand(resume) : {};
-  const command: Command = { ...saved, ...given, set: { ...saved.set, ...given.set } };
+  const command: Command = { ...saved, ...given, set: { ...saved.set, ...given.set }, readsValues: true };
   if (file !== undefined) command.file = resolve(file);
   if (typeof command.titles === 'string') command.titles = resolve(command.titles);
   const options = optionsOf(command);

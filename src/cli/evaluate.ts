@@ -1,8 +1,7 @@
-import { resolve } from 'node:path';
 import { loadModel, useBackend } from '../index';
 import { type DataFlags, flagName, pick, type RankingFlags, type RunningFlags } from './flags';
 import { note, report } from './output';
-import { blankRecord, rankingKeys, readerKeys, recordOf } from './record';
+import { blankRecord, rankingKeys, readerKeys, recordOf, withFiles } from './record';
 import { Settings } from './settings';
 import { type TaskName, taskFor, tasks } from './tasks';
 import { scoreLines } from './tasks/task';
@@ -22,12 +21,14 @@ const applicable: Record<TaskName, readonly string[]> = {
 
 export async function evaluate(folder: string, file: string | undefined, flags: EvaluateFlags): Promise<void> {
   const backend = await useBackend(flags.backend);
-  const loaded = await loadModel(folder);
+  const loaded = await loadModel(folder, pick(flags, ['ignore']));
   const name = taskFor(loaded);
   const foreign = Object.keys(pick(flags, Object.values(applicable).flat())).find(
     (key) => !applicable[name].includes(key),
   );
   if (foreign) throw new Error(`${flagName(foreign)} does not apply to the ${loaded.kind} in ${folder}.`);
+  if (flags.parts && name !== 'rec')
+    throw new Error(`The ${loaded.kind} in ${folder} is tested on one file. Give one.`);
   const settings = new Settings(
     flags,
     tasks[name].fitKeys.filter((key) => ['split', 'maskRate'].includes(key)),
@@ -38,7 +39,8 @@ export async function evaluate(folder: string, file: string | undefined, flags: 
   if (file === undefined && !record) throw new Error(`${folder} records no training file. Give a file to test on.`);
   const seed = record?.seed ?? model.config.seed;
   const saved = (!flags.ignoreSaved && record) || blankRecord(seed);
-  const data = { ...saved.data, ...pick(flags, dataKeys), titles: false as const };
+  const files = withFiles(record ?? saved, file, flags);
+  const data = { ...saved.data, parts: files.data.parts, ...pick(flags, dataKeys), titles: false as const };
   const inherited = Object.entries(pick(saved.data, dataKeys)).filter(([key]) => !(key in flags));
   if (inherited.length > 0)
     note(
@@ -48,7 +50,7 @@ export async function evaluate(folder: string, file: string | undefined, flags: 
   const protocol = { ...saved.protocol, ...pick(given, [...rankingKeys, 'length', 'maskRate']) };
 
   const job = await tasks[name].read(
-    { ...saved, file: file === undefined ? record?.file : resolve(file), data, protocol },
+    { ...saved, file: files.file, data, protocol },
     (fingerprint) => fingerprint === saved.fingerprint,
   );
   const scores = await job.test(model, settings.take(['split']).split);

@@ -11,11 +11,14 @@ export interface RunningFlags extends OutputFlags {
   backend?: BackendName;
   attention?: unknown;
   set?: Record<string, unknown>;
+  ignore?: string[];
 }
 
 /** What decides the data that a model sees. */
 export interface DataFlags extends Omit<LoadInteractionsOptions, 'columns'> {
   columns?: Record<string, string | number | false>;
+  /** The files of a log after the first. */
+  parts?: string[];
   kCore?: number;
   test?: string;
   tokenizer?: string;
@@ -123,6 +126,9 @@ export function withOptions(command: Command, options: readonly Option[]): Comma
   return command.option('--json', 'print one JSON object');
 }
 
+/** The flags, with the further files of a log among them. */
+export const withParts = <Flags>(given: Flags, parts: string[]) => (parts.length > 0 ? { ...given, parts } : given);
+
 export const collect = (value: string, earlier: string[] = []) => [...earlier, value];
 
 export const ignore = () =>
@@ -155,6 +161,16 @@ export const logReading = () => [
   ...tableReading(),
   new Option('--format <layout>', 'table or sequences (default: detected)'),
   new Option('--date-order <order>', 'dmy, mdy or ymd, for dates such as 01/02/2024'),
+  new Option(
+    '--events <types>',
+    'keep these types of event: a,b or all (default: all but removals and refunds)',
+  ).argParser((text, earlier?: string[] | 'all') =>
+    text === 'all' ? text : addIds(text, earlier === 'all' ? [] : earlier),
+  ),
+  new Option('--item-separator <text>', 'between several items in one cell, or false (default: detected)').argParser(
+    (text) => text !== 'false' && text,
+  ),
+  new Option('--detect <by>', 'values (default), or names to go by the commonest headers alone'),
   numeric('--min-rating <rating>', 'drop rows rated below this'),
   numeric('--k-core <k>', 'keep only users and items with at least k interactions'),
 ];
@@ -173,6 +189,7 @@ export const ranking = () => [
 
 const training = () => [
   new Option('--from <dir>', 'fine-tune a saved or Hugging Face model'),
+  ignore(),
   numeric('--dim <n>', 'the width of the model'),
   numeric('--layers <n>', 'transformer blocks'),
   numeric('--heads <n>', 'attention heads'),
@@ -210,7 +227,7 @@ export function comparing(): Option[] {
       toList(text).map(toNumber),
     ),
   ];
-  const replaced = ['from', 'preset', ...own.map((option) => option.name())];
+  const replaced = ['from', 'ignore', 'preset', ...own.map((option) => option.name())];
   return [...own, ...recTraining().filter((option) => !replaced.includes(option.name()))];
 }
 

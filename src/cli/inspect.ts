@@ -1,7 +1,7 @@
 import { statSync } from 'node:fs';
 import type { Interactions } from '../data/interactions/interactions';
 import type { DataFlags, OutputFlags } from './flags';
-import { describeSize, noteReading, readLog, sizeOf } from './log';
+import { describeReading, describeSize, exampleOf, noteReading, readLog, sizeOf } from './log';
 import { report } from './output';
 
 /** Undefined too for counters and spreadsheet day numbers, which give an order but no dates. */
@@ -32,9 +32,13 @@ export async function inspect(file: string | undefined, flags: DataFlags & Outpu
   const times = timeRange(data);
   const titles = data.items.ids.filter((_, index) => data.items.titleOf(index) !== undefined).length;
   const { dropped } = data;
-  const undated = data.hasTimes ? 'numbers that give only an order' : "none, so the file's order is used";
-  report(flags, { ...sizeOf(data), length, times, titles, dropped, filtered: filtered && sizeOf(filtered) }, [
+  const order = data.reading?.columns.order ?? "the file's order";
+  const undated = data.hasTimes ? 'numbers that give only an order' : `none, so ${order} is used`;
+  const understood = { ...data.reading, example: exampleOf(data), warnings: (filtered ?? data).warnings };
+  const counts = { ...sizeOf(data), length, times, titles, dropped, filtered: filtered && sizeOf(filtered) };
+  report(flags, { ...counts, ...understood }, [
     describeSize(data),
+    ...describeReading(data),
     `history length: min ${length.min}, median ${length.median}, max ${length.max}`,
     `times: ${times ? `${times.first} to ${times.last}` : undated}`,
     `items with titles: ${titles}`,

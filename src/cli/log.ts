@@ -11,7 +11,8 @@ export async function readLog(file: string | undefined, flags: DataFlags): Promi
   const options = pick(flags, [...readerKeys, 'titles']);
   const unused = Object.entries(options).find(([, value]) => value !== false);
   if (file === undefined && unused) throw new Error(`${flagName(unused[0])} describes a file, but none was given.`);
-  const data = file === undefined ? syntheticInteractions() : await loadInteractions(file, options);
+  const data =
+    file === undefined ? syntheticInteractions() : await loadInteractions([file, ...(flags.parts ?? [])], options);
   return flags.kCore === undefined ? data : data.kCore(flags.kCore);
 }
 
@@ -20,6 +21,36 @@ export function noteReading({ warnings, dropped }: Interactions): void {
   warnings.forEach(warn);
   const counts = Object.entries(dropped).map(([reason, rows]) => `${rows} (${reason})`);
   if (counts.length > 0) note(`Dropped rows: ${counts.join(', ')}`);
+}
+
+const SHOWN_ITEMS = 8;
+
+/** The end of the history of the first user who has a few events, by which to see whether the columns are right. */
+export function exampleOf(data: Interactions) {
+  const user = Math.max(
+    0,
+    data.users.ids.findIndex((_, index) => data.sequence(index).length >= 3),
+  );
+  const sequence = data.sequence(user);
+  const items = Array.from(sequence.subarray(-SHOWN_ITEMS), (item) => data.items.ids[item]);
+  return { user: data.users.ids[user], length: sequence.length, items };
+}
+
+/** Which column became what, and one user's history. Nothing for data that came from no file. */
+export function describeReading(data: Interactions): string[] {
+  if (!data.reading) return [];
+  const roles = Object.entries(data.reading.columns).map(([role, column]) => `${role}=${column}`);
+  const types = Object.entries(data.reading.events ?? {}).map(([type, rows]) => `${type} ${rows}`);
+  const { user, length, items } = exampleOf(data);
+  const shown = items.map((id) => {
+    const title = data.items.titleOf(data.items.indexOf(id));
+    return title === undefined ? id : `${id} (${title})`;
+  });
+  return [
+    `columns: ${roles.join(', ') || 'each line is a user, then their items'}`,
+    ...(types.length > 0 ? [`types of event: ${types.slice(0, 12).join(', ')}${types.length > 12 ? ', …' : ''}`] : []),
+    `history of user ${user}, oldest first: ${length > items.length ? '… > ' : ''}${shown.join(' > ')}`,
+  ];
 }
 
 export const sizeOf = ({ users, items, size }: Interactions) => ({

@@ -15,10 +15,10 @@ const program = new Command('longspan')
 const command = (parent: Command, usage: string, description: string, options: Option[]) =>
   flags.withOptions(parent.command(usage).description(description), options);
 
-command(program, 'inspect [file]', 'count the users, items and interactions of a log', [
+command(program, 'inspect [file] [more...]', 'show how a log is read, and count its users, items and interactions', [
   ...flags.logReading(),
   ...flags.titles(),
-]).action(async (file, given) => (await import('./inspect.js')).inspect(file, given));
+]).action(async (file, more, given) => (await import('./inspect.js')).inspect(file, flags.withParts(given, more)));
 
 const train = program.command('train').description('train a model, and test it on held-out data');
 const training = [
@@ -28,7 +28,11 @@ const training = [
   ['classify', 'a text classifier, on a file of texts and labels', flags.textTraining('bpe', flags.tableReading())],
 ] as const;
 for (const [task, description, options] of training) {
-  command(train, `${task} [file]`, description, options).action(async (file, given) => {
+  command(train, `${task} [file]${task === 'rec' ? ' [more...]' : ''}`, description, options).action(async function (
+    this: Command,
+    file,
+  ) {
+    const given = flags.withParts(this.opts(), this.args.slice(1));
     await (await import('./train.js')).trainModel(task, file, given);
   });
 }
@@ -40,13 +44,21 @@ command(
   flags.comparing(),
 ).action(async (file, given) => (await import('./compare.js')).compare(file, given));
 
-command(program, 'evaluate <dir> [file]', 'test a saved model; without a file, on the one it was trained on', [
-  ...flags.logReading(),
-  ...flags.ranking(),
-  flags.numeric('--max-length <n>', 'the tokens in a window of text'),
-  new Option('--ignore-saved', 'use none of the options saved at training, and score all of a text file'),
-  ...flags.running(),
-]).action(async (folder, file, given) => (await import('./evaluate.js')).evaluate(folder, file, given));
+command(
+  program,
+  'evaluate <dir> [file] [more...]',
+  'test a saved model; without a file, on the one it was trained on',
+  [
+    ...flags.logReading(),
+    ...flags.ranking(),
+    flags.numeric('--max-length <n>', 'the tokens in a window of text'),
+    new Option('--ignore-saved', 'use none of the options saved at training, and score all of a text file'),
+    flags.ignore(),
+    ...flags.running(),
+  ],
+).action(async (folder, file, more, given) =>
+  (await import('./evaluate.js')).evaluate(folder, file, flags.withParts(given, more)),
+);
 
 command(program, 'recommend <dir>', 'list the best next items for a history, or the items like one', [
   flags.ids('--history <ids>', 'item ids, oldest first: a,b,c or a JSON array'),

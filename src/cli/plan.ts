@@ -6,7 +6,7 @@ import { type AnyModel, loadModel } from '../index';
 import { transformerEntries } from '../models/config';
 import { limitEntries, recipeEntries } from '../training/options';
 import { flagName, pick, type TrainFlags } from './flags';
-import { blankRecord, type RunRecord, rankingKeys, readerKeys, recordOf, tokenizerKeys } from './record';
+import { blankRecord, type RunRecord, rankingKeys, readerKeys, recordOf, tokenizerKeys, withFiles } from './record';
 import { isCausal, type Options, requireSame, Settings } from './settings';
 import { type TaskName, taskFor, tasks } from './tasks';
 import type { Job, Task } from './tasks/task';
@@ -63,7 +63,7 @@ export class Planner {
 
   async resume(folder: string): Promise<Plan> {
     const { flags, fit } = this;
-    const model = await loadModel(folder);
+    const model = await loadModel(folder, pick(flags, ['ignore']));
     const saved = recordOf(model, folder);
     this.requireKind(model, folder);
     if (saved?.fineTuned) this.lengthAsWindow();
@@ -89,6 +89,7 @@ export class Planner {
 
   private async create(): Promise<Plan> {
     const { task, flags, fit } = this;
+    if (flags.ignore) throw new Error('--ignore is for a model that is loaded. Give --from DIR, or leave it out.');
     const kind = this.kind ?? task.kinds[0];
     const attention = this.settings.attention(isCausal(kind));
     const run = this.record({ ...blankRecord(0), data: task.tokenizer ? tokenizerChoice(flags, task.tokenizer) : {} });
@@ -100,7 +101,7 @@ export class Planner {
     const [fixed] = Object.keys(pick(this.flags, tokenizerKeys));
     if (fixed) throw new Error(`${flagName(fixed)} does not apply: the model in ${folder} keeps its own tokenizer.`);
     this.lengthAsWindow();
-    const base = this.settings.swapAttention(await loadModel(folder));
+    const base = this.settings.swapAttention(await loadModel(folder, pick(this.flags, ['ignore'])));
     const run = this.record({ ...blankRecord(0), fineTuned: true });
     const job = await this.read(run);
     const model = job.adapt?.(base, this.modelOptions) ?? base;
@@ -118,11 +119,11 @@ export class Planner {
     const { file, flags, fit } = this;
     const { seed } = parseOptions('Model.fit', { seed: integer(0) }, { seed: fit.seed ?? base.seed });
     const test = flags.test === undefined ? undefined : { test: resolve(flags.test) };
+    const located = withFiles(base, file, flags);
     return {
-      ...base,
-      file: file === undefined ? base.file : resolve(file),
+      ...located,
       seed,
-      data: { ...base.data, ...pick(flags, [...readerKeys, 'kCore']), ...test },
+      data: { ...located.data, ...pick(flags, [...readerKeys, 'kCore']), ...test },
       protocol: { ...base.protocol, ...pick({ ...flags, ...fit }, [...rankingKeys, 'length', 'maskRate']) },
     };
   }

@@ -1,5 +1,6 @@
 /** What `train` keeps in `model.metadata.cli`, so that `--resume` and `evaluate` need no flag twice. */
 
+import { resolve } from 'node:path';
 import { isRecord } from '../data/storage/storage';
 import * as v from '../data/valibot';
 import type { AnyModel } from '../index';
@@ -14,7 +15,18 @@ export interface Protocol {
   maskRate?: number;
 }
 
-export const readerKeys = ['columns', 'header', 'delimiter', 'encoding', 'format', 'dateOrder', 'minRating'] as const;
+export const readerKeys = [
+  'columns',
+  'header',
+  'delimiter',
+  'encoding',
+  'format',
+  'dateOrder',
+  'minRating',
+  'events',
+  'itemSeparator',
+  'detect',
+] as const;
 export const tokenizerKeys = ['tokenizer', 'vocabularySize', 'lowercase'] as const;
 export const rankingKeys = ['k', 'evalNegatives', 'includeSeen'] as const;
 
@@ -23,6 +35,8 @@ const schema = v.object({
   file: v.optional(v.string()),
   /** Tells the training file from others, wherever it has moved. */
   fingerprint: v.optional(v.string()),
+  /** Absent from runs that were saved when a log's columns were chosen by their names alone. */
+  readsValues: v.optional(v.boolean()),
   fineTuned: v.boolean(),
   seed: v.number(),
   data: v.custom<DataFlags>(isRecord),
@@ -30,11 +44,27 @@ const schema = v.object({
 });
 export type RunRecord = v.InferOutput<typeof schema>;
 
-export const blankRecord = (seed: number): RunRecord => ({ fineTuned: false, seed, data: {}, protocol: {} });
+export const blankRecord = (seed: number): RunRecord => ({
+  readsValues: true,
+  fineTuned: false,
+  seed,
+  data: {},
+  protocol: {},
+});
+
+/** Where the data is: in the files that were given, if any were, and otherwise where the record has it. */
+export function withFiles(record: RunRecord, file: string | undefined, { parts }: DataFlags): RunRecord {
+  if (file === undefined) return record;
+  return { ...record, file: resolve(file), data: { ...record.data, parts: parts?.map((part) => resolve(part)) } };
+}
 
 /** Undefined for a model that the command line did not train. */
 export function recordOf(model: AnyModel, folder: string): RunRecord | undefined {
   const saved = model.metadata.cli;
-  if (saved === undefined || v.is(schema, saved)) return saved;
+  if (saved === undefined) return undefined;
+  if (v.is(schema, saved)) {
+    const hasLog = saved.file !== undefined && (model.kind === 'SASRec' || model.kind === 'BERT4Rec');
+    return hasLog && !saved.readsValues ? { ...saved, data: { detect: 'names', ...saved.data } } : saved;
+  }
   throw new Error(`The config.json in ${folder} is damaged at "metadata.cli". Restore it from a copy.`);
 }

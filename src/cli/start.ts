@@ -1,6 +1,6 @@
 /** What `npm start` runs: a short `train rec`, and then some recommendations. */
 import { Command } from 'commander';
-import { recTraining, type TrainFlags, withOptions } from './flags';
+import { recTraining, type TrainFlags, withOptions, withParts } from './flags';
 import { readLog } from './log';
 import { note, print, quoted, run } from './output';
 import { recordOf } from './record';
@@ -47,5 +47,6 @@ if (process.env.INIT_CWD) process.chdir(process.env.INIT_CWD);
 
 const program = new Command('npm start --')
   .description('Trains a recommender briefly, on a file or the built-in synthetic log, and shows what it recommends.')
-  .argument('[file]');
-run(withOptions(program, recTraining()).action(start));
+  .argument('[file]')
+  .argument('[more...]');
+run(withOptions(program, recTraining()).action((file, more, given) => start(file, withParts(given, more))));

@@ -65,6 +65,7 @@ export async function trainModel(
   const { out, created } = await onFirstRank('choosing a folder', () => claimFolder(name, flags.out ?? resume));
   if (resolve(out) !== (resume && resolve(resume))) await warnOfReplacing(out);
   note(`Data: ${job.label}, ${job.size}`);
+  for (const line of job.reading ?? []) note(`  ${line}`);
   note(`Model: ${model.kind}, ${model.parameterCount} parameters, seed ${run.seed}, backend ${describeBackend()}`);
   const { rank, size } = world();
   if (size > 1) note(`Ranks: ${size}`);

@@ -23,6 +23,35 @@ it('inspects a log before any filter', async () => {
   expect(result.stderr).toContain('1 (missing item)');
 });
 
+describe('a shop export', () => {
+  const rows = ratings().split('\n').slice(1);
+  const part = (own) => ['user;item;event;timestamp', ...own].join('\n');
+  const typed = rows.map((row, i) => row.replace(';4;', i % 8 === 3 ? ';refund;' : ';view;'));
+
+  it('is explained by inspect and train, in several files, which evaluate remembers', async () => {
+    write('a.csv', part(typed.slice(0, 100)));
+    write('b.csv', part(typed.slice(100, 480)));
+    const result = await json('inspect a.csv b.csv');
+    expect(result).toMatchObject({ interactions: 420, columns: { user: 'user', event: 'event', time: 'timestamp' } });
+    expect(result.example).toEqual({ user: 'u0', length: 7, items: ['i0', 'i1', 'i2', 'i4', 'i5', 'i6', 'i7'] });
+    expect(result.stderr).toContain('Set --events to');
+
+    const { stderr, test } = await json(`train rec a.csv b.csv --events view ${tiny} --max-steps 1 --out parts`);
+    expect(stderr).toContain('columns: user=user, item=item, time=timestamp, event=event');
+    expect(stderr).toContain('history of user u0, oldest first: i0 > i1 > i2 > i4');
+    expect((await json('evaluate parts')).test).toEqual(test);
+  });
+
+  it('is read as before for a run that was saved when only names counted', async () => {
+    write('typed.csv', part(typed));
+    await succeed(`train rec typed.csv --detect names ${tiny} --max-steps 1 --out earlier`);
+    const saved = config('earlier');
+    saved.metadata.cli = { ...saved.metadata.cli, readsValues: undefined, data: {} };
+    write('earlier/config.json', JSON.stringify(saved));
+    expect((await succeed('train rec --resume earlier --max-steps 2')).stderr).toContain('481 interactions');
+  });
+});
+
 it.skipIf(process.platform === 'win32')('refuses to read a pipe twice, which would wait for ever', async () => {
   execFileSync('mkfifo', ['pipe'], { cwd: folder });
   expect(await refusal('inspect pipe --min-rating 3')).toContain('pipe is a pipe');

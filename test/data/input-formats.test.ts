@@ -229,7 +229,7 @@ it.each([
   ['Parquet that is cut off', parquet(log).subarray(0, -30), /Cannot read the Parquet file log/],
   ['JSON Lines that are cut off', jsonLines(log).slice(0, -3), /line 5 is not JSON.*cut off/],
   ['a JSON array that is cut off', JSON.stringify(records(log)).slice(0, -1), /array is not closed/],
-  ['a list as an item', '[{"user":1,"item":1},{"user":1,"item":[2,3]}]', /record 2: "item" must be one string/],
+  ['an object as an item', '[{"user":1,"item":1},{"user":1,"item":{"a":2}}]', /record 2: "item" must be one string/],
   ['an unclear item', '{"user":1,"item_id":1,"movie_id":2}', /"item_id", "movie_id".*"columns.item"/],
   ['an unclear day', parquet([log[0], ['1', '1', '5', '01/02/2024']]), /row 1: .*Set "dateOrder"/],
 ])('refuses %s', async (_, contents, message) => {

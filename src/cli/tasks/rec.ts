@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { maskingEntries, recommenderFitEntries } from '../../api/recommend/recommender';
 import { BERT4Rec, Popularity, SASRec, type SplitOptions } from '../../index';
-import { describeSize, noteReading, readLog } from '../log';
+import { describeReading, describeSize, noteReading, readLog } from '../log';
 import { warn } from '../output';
 import type { Task } from './task';
 
@@ -32,6 +32,7 @@ export const rec: Task<Model> = {
     return {
       label: run.file === undefined ? 'the built-in synthetic log' : data.label,
       size: describeSize(data),
+      reading: describeReading(data),
       fingerprint,
       create: async (kind, options) => new ({ SASRec, BERT4Rec })[kind]({ ...options, items: data.items }),
 

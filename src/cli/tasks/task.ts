@@ -25,6 +25,8 @@ export interface Job<Model extends AnyModel = AnyModel> {
   /** Names the data. */
   label: string;
   size: string;
+  /** Lines that say how the file was understood. */
+  reading?: string[];
   fingerprint: string;
   create(kind: Model['kind'], options: Options): Promise<Model>;
   /** Gives a model that is to be fine-tuned a head for this data, if it needs one. It takes over `base`. */

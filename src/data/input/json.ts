@@ -1,5 +1,6 @@
 /** JSON Lines, or one JSON array of objects. This finds where each object ends, and leaves the rest to `JSON.parse`. */
 import { describe, messageOf } from '../options';
+import { RecordSink } from './records';
 import { isRounded, MAX_ROW_LENGTH, RowError, type RowSink, TOO_LONG } from './table';
 import type { Stage } from './text';
 
@@ -11,11 +12,8 @@ export function looksLikeJson(text: string): boolean {
   return /^(?:(?:#|\/\/|```).*\n\s*)?(?:\[\s*)?\{\s*["']|^\[\s*\[/.test(text.trimStart());
 }
 
-/** The columns are the fields that occur in the head of the table. */
 export function jsonStage<T>(sink: RowSink<T>): Stage<string, T> {
-  const names: string[] = [];
-  const positions = new Map<string, number>();
-  sink.names = names;
+  const table = new RecordSink(sink);
   let [line, startLine, records, depth] = [1, 1, 0, 0];
   let [inString, escaped, inArray] = [false, false, false];
   let pending = '';
@@ -30,14 +28,8 @@ export function jsonStage<T>(sink: RowSink<T>): Stage<string, T> {
     } catch (error) {
       throw notJson(startLine, messageOf(error));
     }
-    const cells: string[] = [];
-    for (const name of Object.keys(record)) {
-      if (!sink.started && !positions.has(name)) positions.set(name, names.push(name) - 1);
-      const position = positions.get(name);
-      if (position !== undefined && record[name] !== null) cells[position] = sink.cellOf(record[name]);
-    }
     records++;
-    sink.add(cells, sink.unit === 'line' ? startLine : records);
+    table.add(record, sink.unit === 'line' ? startLine : records);
   };
 
   const between = (character: string) => {
@@ -77,16 +69,21 @@ export function jsonStage<T>(sink: RowSink<T>): Stage<string, T> {
     end() {
       if (depth > 0) throw notJson(startLine, 'the object is not closed, so the file may be cut off');
       if (inArray) throw notJson(line, 'the array is not closed, so the file may be cut off');
-      return sink.finish();
+      return table.finish();
     },
   };
 }
+
+const holdsRounded = (value: unknown, depth = 0): boolean =>
+  typeof value === 'object' && value !== null
+    ? depth < 16 && Object.values(value).some((inner) => holdsRounded(inner, depth + 1))
+    : isRounded(value);
 
 /** Two kinds of number need a second reading: one too long for a float, and the NaN and Infinity that Python writes. */
 function parseExactly(json: string): Record<string, unknown> {
   if (!/NaN|Infinity/.test(json)) {
     const record = JSON.parse(json);
-    if (!Object.values(record).some(isRounded)) return record;
+    if (!holdsRounded(record)) return record;
   }
   const exact = (token: string) => (token === 'NaN' ? 'null' : isRounded(Number(token)) ? `"${token}"` : token);
   return JSON.parse(json.replace(STRING_OR_NUMBER, exact));

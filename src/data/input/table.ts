@@ -7,6 +7,8 @@ export interface TableOptions extends DecodeOptions {
   delimiter?: string;
   /** Leaves the strings of JSON and Parquet untrimmed. */
   keepSpaces?: boolean;
+  /** Makes columns of the nested fields of JSON and Parquet, and rows of their lists. */
+  nested?: boolean;
 }
 
 export interface Row {
@@ -24,6 +26,8 @@ export interface Table {
   names?: string[];
   /** The first rows, at least one. */
   head: Row[];
+  /** The columns that hold lists. The head has the first entry of each. */
+  lists?: ReadonlySet<number>;
   /** The usual number of cells in those rows. */
   width: number;
   /** Names a row in messages, such as `line 3`. */
@@ -33,6 +37,8 @@ export interface Table {
 export interface RowReader<T> {
   /** The columns that it reads. Default: all. */
   used?: (number | undefined)[];
+  /** The column whose lists become a row for each entry. */
+  leading?: number;
   /** Receives every row, those of the head too. What it throws is thrown again with the row's place in front. */
   visit(cells: string[], line: number): void;
   finish(): T;
@@ -48,6 +54,9 @@ export class RowError extends Error {
   }
 }
 
+/** An error that is none for one part among several. */
+export class EmptyTable extends Error {}
+
 export const HEAD_ROWS = 1000;
 /** A row that never ends, after an unclosed quote for instance, would otherwise take all memory. */
 export const MAX_ROW_LENGTH = 4_000_000;
@@ -56,6 +65,7 @@ export const TOO_LONG =
 
 /** Stands for a list or an object, which only a column that nobody reads may hold. */
 const NESTED = '\0';
+export const isNested = (cell: string) => cell === NESTED;
 
 /** Whether a value is a float too large to hold every digit of a whole number. */
 export const isRounded = (value: unknown) => typeof value === 'number' && Math.abs(value) > Number.MAX_SAFE_INTEGER;
@@ -71,7 +81,7 @@ export function mostFrequent(values: number[]): { value: number; count: number }
 /** Takes the rows that a format cuts, holds back the head until the reader has seen it, and then passes all on. */
 export class RowSink<T> {
   readonly source: string;
-  /** Set by formats with named fields. It may grow until `started`. */
+  /** Set by formats with named fields. */
   names?: string[];
   /** What the numbers of the rows count. */
   unit: 'line' | 'record' | 'row' = 'line';
@@ -87,6 +97,10 @@ export class RowSink<T> {
 
   get started(): boolean {
     return this.rows !== undefined;
+  }
+
+  get nested(): boolean {
+    return this.options.nested ?? false;
   }
 
   readonly place = (line: number) => `${this.unit} ${line}`;
@@ -113,13 +127,18 @@ export class RowSink<T> {
     return (this.rows ?? this.start()).finish();
   }
 
-  private start(): RowReader<T> {
-    const { source, names, head, place } = this;
-    if (head.length === 0) throw new Error(`${source} is empty.`);
+  /** Shows the reader the head. A format that calls this itself must then `add` every row, those of the head too. */
+  open(head: Row[], lists?: ReadonlySet<number>): RowReader<T> {
+    const { source, names, place } = this;
+    if (head.length === 0) throw new EmptyTable(`${source} is empty.`);
     const width = names?.length ?? mostFrequent(head.map(({ cells }) => cells.length)).value;
-    const rows = this.reader({ source, names, head, width, place });
-    this.rows = rows;
-    for (const { cells, line } of head) this.visit(rows, cells, line);
+    this.rows = this.reader({ source, names, head, width, lists, place });
+    return this.rows;
+  }
+
+  private start(): RowReader<T> {
+    const rows = this.open(this.head);
+    for (const { cells, line } of this.head) this.visit(rows, cells, line);
     return rows;
   }
 
@@ -128,7 +147,8 @@ export class RowSink<T> {
       if (this.names && cells.includes(NESTED)) {
         const name = this.names.find((_, position) => cells[position] === NESTED && this.needs(position));
         if (name !== undefined) {
-          throw new Error(`${describe(name)} must be one string or number, but is a list or an object. Flatten it.`);
+          const fix = this.nested ? 'Set "columns" to the path of a field in it, such as item.id.' : 'Flatten it.';
+          throw new Error(`${describe(name)} must be one string or number, but is a list or an object. ${fix}`);
         }
       }
       rows.visit(cells, line);

@@ -1,5 +1,6 @@
 /** The text of an input, a piece at a time, in one form whichever system saved it. */
 import { BLOCK_BYTES, type DecodeOptions, Decoder } from './decode';
+import { EmptyTable } from './table';
 
 /** A stage of reading. It is pushed its input in pieces, so that one reader serves a string and an endless stream. */
 export interface Stage<Piece, Result> {
@@ -38,7 +39,7 @@ export function textStage<T>(options: DecodeOptions, next: Stage<string, T>): St
     },
     end() {
       if (decoding) decoder.end();
-      if (blank) throw new Error(`${source} is empty.`);
+      if (blank) throw new EmptyTable(`${source} is empty.`);
       if (held === '\r') next.push('\n');
       return next.end();
     },

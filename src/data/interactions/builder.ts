@@ -10,7 +10,9 @@ export type DropReason =
   | 'missing time'
   | 'missing rating'
   | 'below minRating'
+  | 'type of event'
   | 'repeated header'
+  | 'repeated history'
   | 'comment'
   | 'k-core';
 
@@ -39,6 +41,7 @@ export class LogBuilder {
   private readonly users = new Column(Int32Array);
   private readonly items = new Column(Int32Array);
   private readonly times = new Column(Float64Array);
+  private readonly ranks = new Column(Float64Array);
   private size = 0;
 
   /** Adds a row and returns its number. Either every row gets a time, in milliseconds, or none does. */
@@ -54,11 +57,16 @@ export class LogBuilder {
     this.times.set(row, time);
   }
 
+  /** Gives a row the number that orders it among those of equal time. Either every row gets one or none does. */
+  setRank(row: number, rank: number): void {
+    this.ranks.set(row, rank);
+  }
+
   drop(reason: DropReason): void {
     this.dropped[reason] = (this.dropped[reason] ?? 0) + 1;
   }
 
-  /** Groups the rows by user and sorts them by time. Equal times keep the order in which they were added. */
+  /** Groups the rows by user and sorts them by time, then by rank. Ties keep the order in which they were added. */
   finish(source: string): Log {
     const { size, dropped } = this;
     if (size === 0) {
@@ -77,22 +85,29 @@ export class LogBuilder {
     for (let row = 0; row < size; row++) places.set(row, next[places.get(row)]++);
     const itemIndices = this.items.drain(size, places);
     const times = this.times.isEmpty ? undefined : this.times.drain(size, places);
-    if (times) sortByTime(offsets, itemIndices, times);
+    // Both sorts are stable, so the second keeps the order of the first among equal times.
+    if (!this.ranks.isEmpty) sortBy(this.ranks.drain(size, places), offsets, itemIndices, times);
+    if (times) sortBy(times, offsets, itemIndices);
     return { users, items, offsets, itemIndices, times, dropped };
   }
 }
 
-function sortByTime(offsets: Int32Array, items: Int32Array, times: Float64Array): void {
+/** Sorts each user's rows by `keys`, and moves `items` and `carried` along. */
+function sortBy(keys: Float64Array, offsets: Int32Array, items: Int32Array, carried?: Float64Array): void {
   for (let user = 1; user < offsets.length; user++) {
     const [start, end] = [offsets[user - 1], offsets[user]];
     let sortedEnd = start + 1;
-    while (sortedEnd < end && times[sortedEnd - 1] <= times[sortedEnd]) sortedEnd++;
+    while (sortedEnd < end && keys[sortedEnd - 1] <= keys[sortedEnd]) sortedEnd++;
     if (sortedEnd === end) continue;
-    const [ownItems, ownTimes] = [items.slice(start, end), times.slice(start, end)];
-    const order = [...ownItems.keys()].sort((a, b) => (ownTimes[a] < ownTimes[b] ? -1 : +(ownTimes[a] > ownTimes[b])));
+    const [ownItems, ownKeys] = [items.slice(start, end), keys.slice(start, end)];
+    const order = [...ownItems.keys()].sort((a, b) => (ownKeys[a] < ownKeys[b] ? -1 : +(ownKeys[a] > ownKeys[b])));
     for (let i = 0; i < order.length; i++) {
       items[start + i] = ownItems[order[i]];
-      times[start + i] = ownTimes[order[i]];
+      keys[start + i] = ownKeys[order[i]];
     }
+    carried?.set(
+      order.map((from) => carried[start + from]),
+      start,
+    );
   }
 }

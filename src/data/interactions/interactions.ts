@@ -6,6 +6,7 @@ import type { Catalogue } from './catalogue';
 import { fingerprint } from './fingerprint';
 import { kCore } from './k-core';
 import { type InteractionRow, logFromRows, logFromSequences, type Sequences } from './memory';
+import type { Reading } from './reader';
 import { type Titles, titlesOption, withTitles } from './titles';
 
 export interface FromSequencesOptions {
@@ -35,11 +36,13 @@ export class Interactions {
    * For readers. Use `loadInteractions`, `parseInteractions`, `fromRows` or `fromSequences` instead.
    * @param label Names the data in reports: a file name, or 'synthetic'.
    * @param warnings What the user should be told about the reading, such as why titles were left off.
+   * @param reading Which column became what, and the types of event, if the data came from a file.
    */
   constructor(
     private readonly log: Log,
     readonly label: string,
     readonly warnings: readonly string[] = [],
+    readonly reading?: Readonly<Reading>,
   ) {
     this.users = log.users;
     this.items = log.items;
@@ -64,7 +67,10 @@ export class Interactions {
     return this.log.times !== undefined;
   }
 
-  /** A user's item indices, oldest first; equal times keep the input's order. This is a view: do not write to it. */
+  /**
+   * A user's item indices, oldest first; equal times keep the order of `columns.order`, or else the input's.
+   * This is a view: do not write to it.
+   */
   sequence(user: number): Int32Array {
     return this.log.itemIndices.subarray(...this.rowsOf(user));
   }
@@ -84,7 +90,7 @@ export class Interactions {
     const limits = typeof k === 'object' ? k : { users: parseOptions('kCore', { k: integer() }, { k }).k, items: k };
     const { users, items } = parseOptions('kCore', entries, limits);
     const titles = new Map(this.items.ids.map((id, index) => [id, this.items.titleOf(index)]));
-    return new Interactions(withTitles(kCore(this.log, users, items), titles), this.label, this.warnings);
+    return new Interactions(withTitles(kCore(this.log, users, items), titles), this.label, this.warnings, this.reading);
   }
 
   /** A hash of the ids, order and times. The label, the titles and the file's format do not count. */

@@ -1,12 +1,14 @@
 /** Reads interactions, and the titles beside them, from the file system. */
 
-import { findFile, type InputFile, type Wanted } from '../input/files';
+import { findFile, findParts, type InputFile, type Wanted } from '../input/files';
 import { loadTable } from '../input/load';
+import { EmptyTable } from '../input/table';
 import { messageOf, parseOptions } from '../options';
 import * as v from '../valibot';
 import { Interactions } from './interactions';
 import { ID_MAP_FILE, idMapReader, logFileAmong, looksRenumbered, needsIdMap, titlesFileFor } from './movielens';
-import { idWarnings, logReader, type ReadOptions, readOptions } from './parse';
+import { type ReadOptions, readOptions } from './parse';
+import { LogReader } from './reader';
 import { titlesReader, withTitles } from './titles';
 
 export interface LoadInteractionsOptions extends ReadOptions {
@@ -17,27 +19,38 @@ export interface LoadInteractionsOptions extends ReadOptions {
 const WHERE = 'loadInteractions';
 const LOG: Wanted = {
   choose: logFileAmong,
-  description: 'ratings.csv, ratings.dat, u.data, ml-1m.txt or a single .inter file',
+  description: 'ratings.csv, ratings.dat, u.data, ml-1m.txt, a single .inter file or the parts of one log',
 };
 
 /**
- * Reads an interaction file, or the ratings in a MovieLens folder or zip. See docs/data.md for the formats.
+ * Reads an interaction file, several as one log, a folder of parts, or the ratings in a MovieLens folder or zip.
+ * See docs/data.md for the formats.
  * @throws If the file is missing, malformed or ambiguous. The message names the line, or the option that settles it.
  */
-export async function loadInteractions(path: string, options: LoadInteractionsOptions = {}): Promise<Interactions> {
+export async function loadInteractions(
+  path: string | readonly string[],
+  options: LoadInteractionsOptions = {},
+): Promise<Interactions> {
   const entries = { ...readOptions, titles: v.optional(v.union([v.literal(false), v.string()], 'a path, or false')) };
   const { titles: titlesPath, ...rest } = parseOptions(WHERE, entries, options);
-  const file = await findFile(WHERE, path, LOG);
+  const files = await findParts(WHERE, path, LOG);
+  const [file] = files;
   const titlesFile = typeof titlesPath === 'string' ? await findFile(WHERE, titlesPath) : undefined;
-  const label = file.source;
-  const log = await loadTable(file, rest, logReader(rest));
-  const warnings = idWarnings(log, label);
-  if (titlesPath === false) return new Interactions(log, label, warnings);
+  const label = files.length === 1 ? file.source : `${file.source} and ${files.length - 1} more`;
+  const reader = new LogReader(rest);
+  for (const part of files) {
+    await loadTable(part, { ...rest, nested: reader.nested }, reader.part).catch((error) => {
+      // A day without events, or an idle worker, leaves an empty part.
+      if (files.length === 1 || !(error instanceof EmptyTable)) throw error;
+    });
+  }
+  const { log, warnings, reading } = reader.finish(label);
+  if (titlesPath === false) return new Interactions(log, label, warnings, reading);
   const { titles, warning } =
     titlesFile === undefined
       ? await titlesBeside(file, log.items.ids, rest.encoding)
       : await titlesFrom(titlesFile, file, log.items.ids, rest.encoding);
-  return new Interactions(withTitles(log, titles), label, warning ? [...warnings, warning] : warnings);
+  return new Interactions(withTitles(log, titles), label, warning ? [...warnings, warning] : warnings, reading);
 }
 
 interface FoundTitles {

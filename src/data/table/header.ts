@@ -54,6 +54,6 @@ export function looksLikeHeader(row: Row, below: readonly Row[]): boolean {
 }
 
 /** Names or cells as they should appear in a message. */
-export function listNames(names: readonly string[]): string {
-  return names.slice(0, 12).map(describe).join(', ') + (names.length > 12 ? ', …' : '');
+export function listNames(names: readonly string[], most = 12): string {
+  return names.slice(0, most).map(describe).join(', ') + (names.length > most ? ', …' : '');
 }

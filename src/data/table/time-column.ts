@@ -6,21 +6,24 @@ import { type DateOrder, dateOrderShownBy, needsDateOrder, parseTime } from './t
 /** The most dates that wait for such a date. */
 const MAX_WAITING = 1_000_000;
 
+type Place = Pick<Table, 'source' | 'place'>;
+
 export class TimeColumn {
-  private waiting: { text: string; row: number; line: number }[] = [];
+  /** The table that is being read. What one part of a log shows about its dates holds for the others. */
+  table: Place = { source: '', place: String };
+  private waiting: { text: string; row: number; line: number; table: Place }[] = [];
   private assumedDayFirst = false;
   private readonly knownOrder = () => this.order;
 
   /** @param store Receives each row's time in milliseconds, at once or when the order is known. */
   constructor(
-    private readonly table: Table,
     private order: DateOrder | undefined,
     private readonly store: (row: number, time: number) => void,
   ) {}
 
   read(text: string, row: number, line: number): void {
     if (!this.observe(text)) this.store(row, parseTime(text, this.knownOrder));
-    else if (this.waiting.push({ text, row, line }) === MAX_WAITING) {
+    else if (this.waiting.push({ text, row, line, table: this.table }) === MAX_WAITING) {
       this.settle();
       this.assumedDayFirst = true;
     }
@@ -40,11 +43,11 @@ export class TimeColumn {
 
   /** Reads the dates that wait. Call it after the last row. */
   settle(): void {
-    for (const { text, row, line } of this.waiting) {
+    for (const { text, row, line, table } of this.waiting) {
       try {
         this.store(row, parseTime(text, this.knownOrder));
       } catch (error) {
-        throw new RowError(this.table, line, messageOf(error));
+        throw new RowError(table, line, messageOf(error));
       }
     }
     this.waiting = [];

@@ -3,7 +3,8 @@
  * its results depend on the engine and the machine's time zone.
  */
 import { describe } from '../options';
-import { isRoundedBySpreadsheet, parseDigits, parseNumber } from './values';
+import { respell } from './spellings';
+import { isMissing, isRoundedBySpreadsheet, parseDigits, parseNumber } from './values';
 
 export const DATE_ORDERS = ['dmy', 'mdy', 'ymd'] as const;
 
@@ -108,11 +109,43 @@ function plainIsoTime(text: string): number {
   return day + ((60 * pair(11) + pair(14)) * 60_000 + seconds * 1000);
 }
 
-function partsOf(text: string): { date: string; clock: RegExpExecArray | null } {
+/**
+ * A date and a time of day from two cells as one time.
+ * @param hasMinutes Whether a plain number is hours and minutes, as in 930, rather than hours.
+ */
+export function withClock(date: string, clock: string, hasMinutes: boolean): string {
+  if (isMissing(clock)) clock = '0:00';
+  const number = parseDigits(clock);
+  if (!Number.isNaN(number)) {
+    const digits = hasMinutes || clock.length > 2 ? clock.padStart(clock.length > 4 ? 6 : 4, '0') : `${clock}00`;
+    clock = digits.replace(/(?<=\d)(?=(?:\d\d)+$)/g, ':');
+  }
+  const days = /^\d{8}$/.test(date) ? Number.NaN : parseDigits(date);
+  if (Number.isNaN(days))
+    return `${date.replace(/[T ]0?0:00(?::00(?:\.0+)?)?(?:Z| ?UTC|\+00:?00)?$| 12:00(?::00)? AM$/, '')} ${clock}`;
+  // A spreadsheet counts days from the end of 1899.
+  const midnight = days < 1e5 ? (days - 25_569) * 86_400_000 : epochMilliseconds(days);
+  return `${new Date(midnight).toISOString().slice(0, 10)} ${clock}`;
+}
+
+interface Parts {
+  date: string;
+  clock: RegExpExecArray | null;
+}
+
+function partsOf(text: string): Parts {
   if (text.length > MAX_LENGTH) return { date: '', clock: null };
-  const plain = /[^ -~]/.test(text) ? text.normalize('NFKC').replace(EAST_ASIAN_DATE, '$1-$2-$3') : text;
-  const clock = CLOCK.exec(plain);
-  return { date: plain.slice(0, clock?.index).replace(WEEKDAY, ''), clock };
+  const plain = /[^ -~]/.test(text) ? text.normalize('NFKC').replace(EAST_ASIAN_DATE, '$1-$2-$3 ').trim() : text;
+  const parts = cut(plain);
+  if (NUMERIC_DATE.test(parts.date)) return parts;
+  const month = (DAY_THEN_MONTH.exec(parts.date) ?? MONTH_THEN_DAY.exec(parts.date))?.groups?.month;
+  const usual = month !== undefined && monthNamed(month) > 0 ? undefined : respell(plain);
+  return usual === undefined ? parts : cut(usual);
+}
+
+function cut(text: string): Parts {
+  const clock = CLOCK.exec(text);
+  return { date: text.slice(0, clock?.index).replace(WEEKDAY, ''), clock };
 }
 
 function parseDate(date: string, dateOrder: () => DateOrder | undefined): number {
