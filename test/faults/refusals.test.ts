@@ -98,7 +98,9 @@ describe('a Hugging Face folder', () => {
     const labelled = { ...bert, architectures: ['BertForSequenceClassification'], id2label: { 1: 'no', 2: 'yes' } };
     await expect(loadModel(writeFolder(labelled, bertTensors(labelled)))).rejects.toThrow(/must count up from 0/);
     const none = { 'bert.embeddings.token_type_embeddings.weight': { shape: [0, 4], values: new Float32Array() } };
-    await expect(loadModel(writeFolder(bert, { ...bertTensors(bert), ...none }))).rejects.toThrow(/"segments"/);
+    await expect(loadModel(writeFolder(bert, { ...bertTensors(bert), ...none }))).rejects.toThrow(
+      /lack "secondSegment"/,
+    );
   });
 
   it.skipIf(process.platform === 'win32')('may not have a pipe for a file', () => {

@@ -86,6 +86,44 @@ export const kinds = {
       ),
     predict: (folder) => using(loadModel(folder), (model) => model.classifyBatch(['abab', 'c ', 'ac'])),
   },
+  windowed: {
+    write: (folder) =>
+      trained(
+        new CausalLM({
+          ...tiny,
+          tokenizer: tokenizer('causal'),
+          layers: 2,
+          slidingWindow: { size: 2, layers: [0], rotaryBase: 5 },
+          rotaryScaling: { type: 'yarn', factor: 2, originalLength: 4 },
+          attentionScale: 0.4,
+          queryKeyNorm: true,
+          branchOutputNorm: true,
+          activation: 'geglu',
+        }),
+        text,
+        (model) => model.save(folder),
+      ),
+    predict: (folder) => using(loadModel(folder), (model) => using(model.logits('abcab'), (logits) => logits.array())),
+  },
+  reranker: {
+    write: (folder) => {
+      const head = { labels: ['score'], score: 'sigmoid', pooling: 'first-relu', segments: true };
+      const embedding = { pooling: 'first', normalize: true, prompts: { query: 'c' }, defaultPrompt: 'query' };
+      const model = new BERTClassifier({ ...tiny, tokenizer: tokenizer('masked'), ...head, embedding });
+      return using(model, () => model.save(folder));
+    },
+    predict: (folder) =>
+      using(loadModel(folder), async (model) => ({
+        // An untrained head scores everything near a half.
+        scores: (
+          await model.score([
+            ['ab', 'c'],
+            ['c', 'ab'],
+          ])
+        ).map((score) => 100 * score),
+        vector: [...(await model.embed('ab'))],
+      })),
+  },
   EncoderDecoder: {
     write: (folder) =>
       trained(

@@ -32,7 +32,13 @@ describe.each(Object.entries(variants))('a model like %s', (_, options) => {
 });
 
 describe('sliding windows', () => {
-  const sizes = { hidden_size: 16, intermediate_size: 24, num_hidden_layers: 1, num_attention_heads: 4, vocab_size: 12 };
+  const sizes = {
+    hidden_size: 16,
+    intermediate_size: 24,
+    num_hidden_layers: 1,
+    num_attention_heads: 4,
+    vocab_size: 12,
+  };
   const llama = { ...published.TinyLlama, ...sizes, num_key_value_heads: 2 };
 
   it("in one layer, Mistral's is the same as a short input", async () => {
@@ -44,7 +50,8 @@ describe('sliding windows', () => {
 
   it('stay when attention is swapped, unless a list says otherwise', async () => {
     const model = build(variants.Gemma);
-    const layers = (choice, from = model) => own(from.withAttention(choice)).config.attention.map((one) => (one.type === 'dense' && one.window) || one.type);
+    const layers = (choice, from = model) =>
+      own(from.withAttention(choice)).config.attention.map((one) => (one.type === 'dense' && one.window) || one.type);
     expect(layers('stem')).toEqual([5, 'stem', 5]);
     expect(layers('dense', own(model.withAttention('stem')))).toEqual([5, 'dense', 5]);
     expect(layers({ type: 'dense', window: 9 })).toEqual([5, 9, 5]);

@@ -84,7 +84,9 @@ describe('pairs', () => {
   /** The reference knows one segment, so the second's embedding goes into the positions that it covers. */
   function logitOf(first, second) {
     const tensors = bertTensors(config);
-    const [positions, segments] = ['position', 'token_type'].map((name) => tensors[`bert.embeddings.${name}_embeddings.weight`]);
+    const [positions, segments] = ['position', 'token_type'].map(
+      (name) => tensors[`bert.embeddings.${name}_embeddings.weight`],
+    );
     for (let i = 16 * (first.length + 2); i < positions.values.length; i++)
       positions.values[i] += segments.values[16 + (i % 16)] - segments.values[i % 16];
     return bertOutputs(config, tensors, tokenizer.encode(`${first}[SEP]${second}`)).classLogits()[0];
@@ -92,7 +94,11 @@ describe('pairs', () => {
 
   it('are scored with their segments, and the longer text is the one that is cut', async () => {
     const model = await reranker({ sbert_ce_default_activation_function: 'torch.nn.modules.linear.Identity' });
-    const pairs = [['ab', 'c'], ['ab', 'cdefghabcd'], ['abcdefgh', 'hgfedcba']];
+    const pairs = [
+      ['ab', 'c'],
+      ['ab', 'cdefghabcd'],
+      ['abcdefgh', 'hgfedcba'],
+    ];
     const expected = [logitOf('ab', 'c'), logitOf('ab', 'cdefgha'), logitOf('abcd', 'hgfed')];
     for (const one of [model, await reloaded(model)]) expectWithin(await one.score(pairs), expected);
     await expect(model.classify('a')).rejects.toThrow(/is a reranker/);
@@ -127,11 +133,19 @@ describe("a folder's tokenizer", () => {
     const more = { ...files, 'chat_template.json': { chat_template: 'b' } };
     const folder = writeFolder(bert, bertTensors(bert), { files: more });
     const prompts = async () =>
-      [await loadTokenizer(folder), (await load(folder)).tokenizer].map((one) => one.encodeChat([{ role: 'user', content: 'c' }]));
+      [await loadTokenizer(folder), (await load(folder)).tokenizer].map((one) =>
+        one.encodeChat([{ role: 'user', content: 'c' }]),
+      );
     expect(await prompts()).toEqual([[1], [1]]);
     writeFileSync(join(folder, 'tokenizer_config.json'), '{ "chat_template": "d" }');
-    writeFileSync(join(folder, 'chat_template.jinja'), '\ufeff{% if true %}\r\na{{ messages[0].content }}{% endif %}\r\n');
-    expect(await prompts()).toEqual([[0, 2], [0, 2]]);
+    writeFileSync(
+      join(folder, 'chat_template.jinja'),
+      '\ufeff{% if true %}\r\na{{ messages[0].content }}{% endif %}\r\n',
+    );
+    expect(await prompts()).toEqual([
+      [0, 2],
+      [0, 2],
+    ]);
   });
 
   it('does not keep the weights from loading if a part of it is not supported', async () => {

@@ -52,7 +52,8 @@ export const prefixed = (prefix, keys) =>
 /** A BPE tokenizer.json as GGUF keys. SentencePiece's scores fall as its ids rise. */
 export function vocabularyKeys({ model, added_tokens: added }, own) {
   const [tokens, token_type] = [[], []];
-  for (const [token, id] of Object.entries(model.vocab)) [tokens[id], token_type[id]] = [token, /^<0x..>$/.test(token) ? 6 : 1];
+  for (const [token, id] of Object.entries(model.vocab))
+    [tokens[id], token_type[id]] = [token, /^<0x..>$/.test(token) ? 6 : 1];
   for (const { id, content, special } of added)
     [tokens[id], token_type[id]] = special ? [content, 3] : [content.replaceAll('▁', ' '), 4];
   const rule =

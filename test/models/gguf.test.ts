@@ -134,8 +134,15 @@ describe("a GGUF file's vocabulary", () => {
     const { model } = Tokenizer.train(parts, { vocabularySize: 300 }).toJSON().tokenizer;
     const merges = model.merges.map((merge) => [merge].flat().join(' '));
     const list = Object.keys(model.vocab).sort((a, b) => model.vocab[a] - model.vocab[b]);
-    const tokenizer = await loadTokenizer(writeGguf(prefixed('tokenizer.ggml', { model: 'gpt2', pre, tokens: list, merges })));
-    expect(tokenizer.encode('HiThere 1234').map((id) => tokenizer.decode([id])).join('|')).toBe(words);
+    const tokenizer = await loadTokenizer(
+      writeGguf(prefixed('tokenizer.ggml', { model: 'gpt2', pre, tokens: list, merges })),
+    );
+    expect(
+      tokenizer
+        .encode('HiThere 1234')
+        .map((id) => tokenizer.decode([id]))
+        .join('|'),
+    ).toBe(words);
   });
 
   it("restores BERT's word pieces", async () => {
@@ -147,7 +154,9 @@ describe("a GGUF file's vocabulary", () => {
   it('may be of an unknown kind, and the weights still load', async () => {
     const warn = vi.spyOn(console, 'warn').mockImplementation(() => {});
     onTestFinished(() => warn.mockRestore());
-    const model = await load(writeGguf({ ...keys, ...prefixed('tokenizer.ggml', { model: 'gpt2', pre: 'new' }) }, tensors));
+    const model = await load(
+      writeGguf({ ...keys, ...prefixed('tokenizer.ggml', { model: 'gpt2', pre: 'new' }) }, tensors),
+    );
     expect(warn.mock.calls.join()).toMatch(/pre-tokenizer "new" is not supported/);
     expectWithin(await read(model.logits(ids)), expected);
     await expect(model.generate('a')).rejects.toThrow(/no tokenizer.*pre-tokenizer "new"/);
@@ -161,9 +170,10 @@ describe('a faulty GGUF file', () => {
     bytes.writeBigUInt64LE(BigInt(value), at);
     return bytes;
   };
-  const after = (key) => whole.indexOf(key) + key.length;
+  const endOf = (key) => whole.indexOf(key) + key.length;
   const withKeys = (changes) => ggufBytes({ ...keys, ...changes }, tensors);
-  const withOutput = (changes) => ggufBytes(keys, { ...tensors, 'output.weight': { ...tensors['output.weight'], ...changes } });
+  const withOutput = (changes) =>
+    ggufBytes(keys, { ...tensors, 'output.weight': { ...tensors['output.weight'], ...changes } });
 
   it.each([
     [/not a GGUF file/, Buffer.alloc(0)],
@@ -172,9 +182,9 @@ describe('a faulty GGUF file', () => {
     [/big-endian/, patched(4, 3 << 24)],
     [/claims 9000000 tensors/, patched(8, 9e6)],
     [/claims 1152921504606847000 keys/, patched(16, 2 ** 60)],
-    [/"tokenizer.ggml.tokens" claims 1099511627776 items/, patched(after('ggml.tokens') + 8, 2 ** 40)],
-    [/"tokenizer.ggml.scores" runs past the end/, patched(after('ggml.scores') + 8, 999_999)],
-    [/"general.architecture" runs past the end/, patched(after('architecture') + 4, 9e6)],
+    [/"tokenizer.ggml.tokens" claims 1099511627776 items/, patched(endOf('ggml.tokens') + 8, 2 ** 40)],
+    [/"tokenizer.ggml.scores" runs past the end/, patched(endOf('ggml.scores') + 8, 999_999)],
+    [/"general.architecture" runs past the end/, patched(endOf('architecture') + 4, 9e6)],
     [/cut short: it has \d+ bytes, but ".*" ends at/, whole.subarray(0, -1)],
     [/its last tensor ends at/, Buffer.concat([whole, whole])],
     [/"output.weight" has the type IQ4_XS/, withOutput({ type: 23 })],

@@ -130,7 +130,13 @@ export const published = {
     vision_config: { model_type: 'siglip_vision_model' },
   },
   'a Llama saved with every default': llama(64, 128, 2, 4, 4, 2048, 32000, {
-    ...{ add_cross_attention: false, is_decoder: false, is_encoder_decoder: false, pruned_heads: {}, use_bfloat16: false },
+    ...{
+      add_cross_attention: false,
+      is_decoder: false,
+      is_encoder_decoder: false,
+      pruned_heads: {},
+      use_bfloat16: false,
+    },
     ...{ chunk_size_feed_forward: 0, unk_token_id: 0, tie_encoder_decoder: false, tf_legacy_loss: false },
     ...{ do_sample: false, max_length: 20, num_beams: 1, top_k: 50, typical_p: 1, remove_invalid_values: false },
   }),

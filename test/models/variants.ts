@@ -5,7 +5,16 @@ import { own } from '../api/support';
 import { randomValues } from '../support/reference';
 
 export const ids = Array.from({ length: 40 }, (_, i) => (i * i + 3 * i) % 11);
-export const small = { vocabularySize: 12, dim: 16, heads: 4, keyHeads: 2, headDim: 8, layers: 3, norm: 'rms', rotaryBase: 50 };
+export const small = {
+  vocabularySize: 12,
+  dim: 16,
+  heads: 4,
+  keyHeads: 2,
+  headDim: 8,
+  layers: 3,
+  norm: 'rms',
+  rotaryBase: 50,
+};
 const gemma = {
   queryKeyNorm: true,
   branchOutputNorm: true,

@@ -3,7 +3,8 @@ import { decodeText } from '../input/decode';
 import { readSettings, readWhole } from '../storage/storage';
 
 /** Jinja reads any kind of line break as \n, and Git on Windows changes them. */
-const templateText = (bytes: Uint8Array, source: string) => decodeText(bytes, { source }).replace(/\r\n?/g, '\n');
+const templateText = (bytes: Uint8Array, source: string) =>
+  decodeText(bytes, { source }).replace(/\r\n?/g, '\n') || undefined;
 
 /** As in Transformers, a template in a file of its own wins over one in tokenizer_config.json. */
 export async function readTokenizerConfig(folder: string): Promise<Record<string, unknown>> {
