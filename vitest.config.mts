@@ -11,7 +11,10 @@ const webgpuFiles = readdirSync(new URL('test', import.meta.url), { recursive: t
   .filter((path) => /describe(Backends|Laws|Webgpu)/.test(readFileSync(new URL(path, import.meta.url), 'utf8')));
 
 /** The suites that need another program, or a package registry. */
-const outsideFiles = ['test/{browser,notebooks,package,tensorflow}/**/*.test.ts', 'test/distributed/mpi.test.ts'];
+const outsideFiles = [
+  'test/{browser,notebooks,oracles,package,tensorflow}/**/*.test.ts',
+  'test/distributed/mpi.test.ts',
+];
 
 /** The suites that change what a process has registered, or that replace its storage. */
 const ownProcessFiles = ['test/faults/*.test.ts', 'test/data/storage.test.ts', 'test/layers/register.test.ts'];

@@ -53,6 +53,7 @@ export {
   type ClassifierHeadOptions,
   type LabelledInput,
 } from './api/text/classifier';
+export type { EmbedOptions } from './api/text/embed';
 export {
   EncoderDecoder,
   type EncoderDecoderOptions,

@@ -15,7 +15,7 @@ export class DecodingCache implements Cache {
    */
   constructor(
     private readonly capacity = 0,
-    private readonly show?: (stored: Keys) => Keys,
+    private readonly show?: (stored: Keys, layer: number) => Keys,
   ) {}
 
   get bytes(): number {
@@ -36,7 +36,7 @@ export class DecodingCache implements Cache {
     }
     slots.append(k, v, packing.positions);
     const stored = slots.view();
-    return this.show?.(stored) ?? stored;
+    return this.show?.(stored, layer) ?? stored;
   }
 
   appendWith(layer: number, { packing, length }: Layout, write: (keys: Keys, at: number) => tf.Tensor4D[]): void {

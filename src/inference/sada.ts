@@ -111,16 +111,17 @@ export class Stream implements Reading {
     this.waitingRows = 0;
     this.windows = windows.map((rows, i) => rows.slice(counts[i]).map(() => this.waitingRows++));
 
-    const { frequencies } = decoder.network.body;
+    const { body } = decoder.network;
     const oldest = decoder.lengths.map((length, i) => length - this.windows[i].length);
-    for (const slots of decoder.cache.slots.values()) {
+    for (const [layer, slots] of decoder.cache.slots) {
+      const frequencies = body.frequenciesOf(layer);
       slots.gather((i, head) =>
         slots.occupied(i, head).filter((slot) => slots.positions[slots.index(i, head, slot)] >= oldest[i]),
       );
       // Only distances matter to rotary positions, and float32 angles would grow coarse in a long stream.
       if (frequencies) slots.shift((position, i) => position - oldest[i], frequencies);
     }
-    if (frequencies) decoder.lengths = this.windows.map(({ length }) => length);
+    if (body.frequencies) decoder.lengths = this.windows.map(({ length }) => length);
   }
 }
 

@@ -67,6 +67,9 @@ export function savedSettings(settings: object): Record<string, unknown> {
   return Object.fromEntries(Object.entries(settings).filter(([key]) => !(key in callEntries)));
 }
 
+/** Options that a Hugging Face folder did not give when older runs began from it. None changes what they train. */
+const importedSince = ['chatDefaults', 'embedding', 'segments'];
+
 /** @param entries Give the defaults, which a run had of any option that did not exist when it was saved. */
 function requireSame(
   folder: string,
@@ -77,6 +80,7 @@ function requireSame(
   for (const key of new Set([...Object.keys(saved), ...Object.keys(now)])) {
     const usual = Object.hasOwn(entries, key) ? v.getDefault(entries[key]) : undefined;
     const [was, is] = [JSON.stringify(saved[key] ?? usual), JSON.stringify(now[key])];
+    if (was === undefined && importedSince.includes(key)) continue;
     if (was !== is && !(key in limitEntries)) {
       throw new Error(
         `Cannot resume from ${folder}: "${key}" was ${was} and is now ${is}. Keep it as it was, or start a new run.`,

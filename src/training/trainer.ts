@@ -279,7 +279,8 @@ class Trainer {
     const entries = [...all].flatMap(([name, variable]) =>
       (variable.trainable ? ['latest', 'best', 'mean', 'square'] : ['latest']).flatMap((part) => {
         const saved = variable.trainable ? tensors.get(`${part}.${name}`) : frozen.get(name);
-        const required = part === 'latest' || (part === 'best' && position.best);
+        // Runs from before pairs of texts lack their one weight, and never touch it.
+        const required = name !== 'secondSegment' && (part === 'latest' || (part === 'best' && position.best));
         if (saved ? !tf.util.arraysEqual(saved.shape, variable.shape) : required) {
           throw new Error(`Cannot resume from ${folder}: its training state does not fit the parameter "${name}".`);
         }

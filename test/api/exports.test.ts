@@ -22,7 +22,7 @@ const everywhere = {
     AttentionName AttentionOptions AttentionPattern BackendInfo BackendName BatchMaxCalibration
     BatchMaxCalibrationOptions BERT4RecFitOptions BERTClassifierOptions BERTOptions BootstrapOptions BootstrapStage
     Catalogue CausalLMOptions Classification ClassifierFitOptions ClassifierHeadOptions CompressionChoice
-    ContextConfig ContextName CopyTaskOptions DecodeOptions DraftOptions DraftReport EncodeOptions
+    ContextConfig ContextName CopyTaskOptions DecodeOptions DraftOptions DraftReport EmbedOptions EncodeOptions
     EncoderDecoderOptions Encoding EpochReport EvaluateOptions FitOptions FitReport FromRowsOptions
     FromSequencesOptions GeneratedPiece GenerateOptions Generation ILReCalibration ILReCalibrationOptions
     InteractionRow ItemId LabelledInput LabelledText LabelledTextOptions LabelMetrics LanguageData LanguageFitOptions

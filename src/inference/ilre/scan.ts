@@ -45,8 +45,8 @@ export class Scan {
   ) {
     const { sinks, window, chunkSize } = settings;
     const capacity = Math.min(context.length, sinks + window + chunkSize);
-    this.cache = new DecodingCache(capacity, (keys) =>
-      moveSinks(keys, sinks, this.sinkDistance, network.body.frequencies),
+    this.cache = new DecodingCache(capacity, (keys, layer) =>
+      moveSinks(keys, sinks, this.sinkDistance, network.body.frequenciesOf(layer)),
     );
     this.decoder = new Decoder(network, [0], this.cache);
   }
@@ -101,12 +101,11 @@ export class Scan {
 
   /** Reads on, and gives the retrieval layer's queries or keys as if the tokens were `distance` further on. */
   private project(part: 'query' | 'key', tokens: Ids, distance = 0): tf.Tensor4D {
-    const { blocks, config, frequencies } = this.network.body;
+    const attention = this.network.body.blocks[this.settings.layer].attention as MultiHead;
+    const { frequencies } = attention.host;
     const start = this.decoder.lengths[0] + distance;
     const layout = Layout.packed([tokens.length], (_, index) => start + index);
-    const projection = (blocks[this.settings.layer].attention as MultiHead)[part];
-    const rows = projection.forward(this.attentionInput(tokens));
-    const heads = layout.split(rows, part === 'query' ? config.heads : config.keyHeads);
+    const heads = attention.headsOf(part, this.attentionInput(tokens), { layout });
     return frequencies ? rotate(heads, layout.angles(frequencies)) : heads;
   }
 

@@ -96,6 +96,7 @@ function checkModel(config: TransformerConfig): void {
   requireDense('ltri', config);
   if (config.positions !== 'rotary')
     fail('the model has learned positions, and only rotary ones can bring a retrieved block closer');
+  if (config.slidingWindow) fail('the model has sliding-window layers, which cannot attend to a retrieved block');
   if (config.attention.some((layer) => layer.type === 'dense' && layer.window))
     fail("the model's attention has a window of its own. Remove it with withAttention('dense')");
   if (config.reversible) fail('the model is reversible, and its blocks cannot be run one at a time');

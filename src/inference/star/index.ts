@@ -137,7 +137,8 @@ export class StarSequence {
   }
 
   private attendOverHosts(layer: number, heads: Heads, positions: Int32Array): tf.Tensor4D {
-    const { frequencies, config } = this.network.body;
+    const { config } = this.network.body;
+    const frequencies = this.network.body.frequenciesOf(layer);
     const queryPositions = tf.tensor2d(positions, [1, positions.length], 'int32');
     const angles = frequencies && anglesOf(queryPositions, frequencies);
     const [q, k] = [heads.q, heads.k].map((part) => (angles ? rotate(part, angles) : part));

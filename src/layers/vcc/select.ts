@@ -96,11 +96,12 @@ export class Selector {
 
   private project(part: 'query' | 'key', x: tf.Tensor2D, layout: Layout): tf.Tensor {
     const { attention, attentionNorm } = this.block;
-    const { heads, keyHeads, normPlacement, frequencies } = this.host;
     if (!(attention instanceof MultiHead)) throw new Error('VCC needs dense attention in its compressed layers.');
+    const { frequencies } = attention.host;
     return tf.tidy(() => {
-      const projected = attention[part].forward(normPlacement === 'pre' ? attentionNorm.forward(x) : x);
-      const split = layout.split(projected, part === 'query' ? heads : keyHeads);
+      const split = attention.headsOf(part, this.host.normPlacement === 'pre' ? attentionNorm.forward(x) : x, {
+        layout,
+      });
       return frequencies ? rotate(split, layout.angles(frequencies)) : split;
     });
   }

@@ -88,6 +88,7 @@ describeNative('SADA', () => {
     [{ features: 'block-output' }, { positions: 'learned' }],
     [{ features: 'embeddings', layers: [1], targets: ['gate', 'up'] }, { activation: 'swiglu' }],
     [{ window: 4, targets: ['value'] }, {}],
+    [{}, { queryKeyNorm: true, branchOutputNorm: true, slidingWindow: { size: 5, layers: [0], rotaryBase: 7 } }],
     [{ window: 12, chunkSize: 4 }, { normPlacement: 'post' }],
   ])('streams any pieces alike, causally and apart from its neighbours, with %j on %j', async (options, host) => {
     const sada = active(baseOf(host), options);

@@ -82,7 +82,8 @@ export class CoarseAttention extends MultiHead {
    */
   private folds({ layout, hooks }: Pass): boolean {
     const { splits } = treeShape(this.router.branching);
-    const plain = !(isRecording() || this.host.frequencies || hooks?.linear || hooks?.attend);
+    const { frequencies, headNorm, queryScale = 1 } = this.host;
+    const plain = !(isRecording() || frequencies || headNorm || queryScale !== 1 || hooks?.linear || hooks?.attend);
     return plain && splits > 0 && layout.rows > splits;
   }
 }
