@@ -16,19 +16,26 @@ import { documentOf, type Part, type TaskName } from './prompts';
 import { type Reading, readDocument } from './reading';
 
 /** About what the methods keep. */
-const density = 0.35;
+const density = 0.3;
 /** Left for the question and the sequel. */
 const room = 160;
+/** With two more, dense attention found only 25 of 32 keys in the calibration documents. */
+const passkeys = ['pass key', 'postal code', 'serial number', 'record score', 'engine model', 'patent'];
 
 const rows: Record<string, (length: number) => { attention: AttentionChoice; keep?: number }> = {
   dense: () => ({ attention: 'dense' }),
   ...Object.fromEntries(
-    (['stem', 'flash-prefill', 'anchor', 'mminference', 'star'] as const).map((name) => [name, () => ({ attention: name })]),
+    (['stem', 'flash-prefill', 'anchor', 'mminference', 'star'] as const).map((name) => [
+      name,
+      () => ({ attention: name }),
+    ]),
   ),
   // The rival gets the methods' dense last queries and dense decoding too.
   window: (length) => {
     const window = 64 * Math.round((length * (1 - Math.sqrt(1 - density))) / 64) - 128;
-    return { attention: { type: 'mminference', preset: 'paper', pattern: 'tri-shape', sinks: 64, window, lastRows: 64 } };
+    return {
+      attention: { type: 'mminference', preset: 'paper', pattern: 'tri-shape', sinks: 64, window, lastRows: 64 },
+    };
   },
   truncation: () => ({ attention: 'dense', keep: Math.sqrt(density) }),
 };
@@ -47,7 +54,11 @@ async function measure(path: string, job: Job): Promise<Entry> {
   const { attention, keep } = rows[job.row](job.length);
   const model = await loadModel(path, { kind: 'CausalLM', attention });
   const count = (text: string) => model.encode(text, false).length;
-  const reading = await readDocument(model, documentOf(job.part, job.index, job.length - room, count, job.tasks), keep);
+  const reading = await readDocument(
+    model,
+    documentOf(job.part, job.index, job.length - room, count, job.tasks, passkeys),
+    keep,
+  );
   return { job, peakBytes: 1024 * process.resourceUsage().maxRSS, ...reading };
 }
 
@@ -93,13 +104,19 @@ run(async (args) => {
     return JSON.parse(line);
   };
   const tasks = (values.tasks ?? 'passkey').split(',') as TaskName[];
-  const plan = { part: values.calibration ? 'calibration' : 'test', length: Number(values.length ?? 8192), tasks } as const;
+  const plan = {
+    part: values.calibration ? 'calibration' : 'test',
+    length: Number(values.length ?? 8192),
+    tasks,
+  } as const;
   const results = new Map(chosenRows(rows, names).map(([row]): [string, Entry[]] => [row, []]));
   // Rows take turns, so that a drift in the machine's speed touches all alike.
   for (let index = 0; index < Number(values.documents ?? 4); index++)
     for (const [row, entries] of results) entries.push(readingOf({ row, ...plan, index }));
 
   const scores = tasks.map((task) => `${task} (loss)`).join(' | ');
-  console.log(`| Method | Density | ${scores} | Perplexity after | First token | Later token | Peak MB | Longest stall |`);
+  console.log(
+    `| Method | Density | ${scores} | Perplexity after | First token | Later token | Peak MB | Longest stall |`,
+  );
   for (const entries of results.values()) console.log(lineOf(entries, results.get('dense')));
 });

@@ -88,14 +88,15 @@ export function documentOf(
   tokens: number,
   count: (text: string) => number,
   wanted: readonly TaskName[] = tasks,
+  passkeyNames = passkeys,
 ): Document {
   const random = new Random(deriveSeed(index, part, tokens));
-  const keys = (task: TaskName, names: string[]) => {
+  const keys = (task: TaskName, names: readonly string[]) => {
     const questions = Array.from(random.permutation(names.length), (i) => keyQuestion(task, names[i], random));
     return { facts: questions.map(({ fact }) => fact), questions };
   };
   const all = {
-    passkey: keys('passkey', passkeys),
+    passkey: keys('passkey', passkeyNames),
     'several keys': keys(
       'several keys',
       colours.map((colour) => `number on the ${colour} door`),

@@ -48,6 +48,6 @@ export function anchorSettings(options: Parsed<typeof anchorEntries>) {
 
 /** The settings for a prompt, when the type is chosen by name alone. */
 export function anchorForPrompt(length: number): AnchorSettings {
-  const sizes = { blockSize: blockSizeFor(length, 128), step: 8, threshold: 5 };
+  const sizes = { blockSize: blockSizeFor(length, 128), step: 8, threshold: 6 };
   return anchorSettings(v.parse(v.object(anchorEntries), { ...sizes, lookahead: true }));
 }
