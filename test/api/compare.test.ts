@@ -4,6 +4,7 @@ import * as tf from '@tensorflow/tfjs';
 import { parseHTML } from 'linkedom';
 import { describe, expect, it, vi } from 'vitest';
 import { compareAttention, Interactions, loadModel, Popularity, SASRec } from '../../src';
+import { windowContender } from '../../src/api/compare/options';
 import { choose, qualityOf } from '../../src/api/compare/verdict';
 import { peakBytes } from '../../src/kernels/peak-bytes';
 import { checkTensors, own, temporaryFolder } from './support';
@@ -91,6 +92,19 @@ describe('compareAttention', () => {
 
     await expect(compareAttention(data, { ...small, out, seed: 1 })).rejects.toThrow('"seed" was 0 and is now 1');
     await expect(compareAttention(ring(9), { ...small, out })).rejects.toThrow('it is on other data');
+  });
+
+  it('has a window among its default types, except in a comparison that began without one', async () => {
+    const options = { ...small, attention: undefined, fit: { maxSteps: 1 }, lengths: [], out: temporaryFolder() };
+    const names = async () => (await compareAttention(data, options)).results.map(({ name }) => name).sort();
+    const earlier = ['dense', 'lisa', 'markov', 'mra', 'popularity', 'reformer', 'treeformer', 'zeta'];
+    for (const _ of ['begun', 'continued']) expect(await names()).toEqual([...earlier, 'dense window=2'].sort());
+
+    const file = join(options.out, 'progress.json');
+    const { defaultWindow: _, ...progress } = JSON.parse(readFileSync(file, 'utf8'));
+    writeFileSync(file, JSON.stringify(progress));
+    for (const _ of ['continued', 'again']) expect(await names()).toEqual(earlier);
+    expect([200, 50].map((maxLength) => windowContender(maxLength).attention.window)).toEqual([32, 12]);
   });
 
   it.each(['report.html', 'report.json', 'progress.json', 'models/config.json'])(

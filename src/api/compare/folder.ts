@@ -19,6 +19,8 @@ const progressSchema = v.object({
   plan: record,
   /** The arguments of the command line, if that started the comparison. */
   command: v.optional(record),
+  /** Whether the default types include a window. Absent in a comparison that began before they did. */
+  defaultWindow: v.optional(v.boolean()),
   outcomes: v.array(
     v.object({
       name: v.string(),
@@ -90,10 +92,15 @@ export class ComparisonFolder {
       version: 1,
       plan,
       command: command ?? saved?.command,
+      defaultWindow: saved ? saved.defaultWindow : true,
       outcomes,
     });
     await folder.saveProgress();
     return folder;
+  }
+
+  get defaultWindow(): boolean {
+    return this.progress.defaultWindow ?? false;
   }
 
   outcomeOf(name: string): Outcome | undefined {

@@ -6,7 +6,7 @@ import { backendInfo } from '../../kernels/backends';
 import { reportPage } from '../html/report';
 import { baselines } from './baselines';
 import { ComparisonFolder } from './folder';
-import { type CompareOptions, resolveSettings, where } from './options';
+import { type CompareOptions, resolveSettings, where, windowContender } from './options';
 import type { Comparison } from './result';
 import { summarise } from './summary';
 import { type Outcome, Trial } from './trial';
@@ -19,12 +19,14 @@ export async function runComparison(
 ): Promise<Comparison> {
   if (launch) throw new Error(`${where}: a comparison times each type in one process. Start it without mpirun.`);
   const settings = resolveSettings(options);
-  const { contenders, transformer, fit, out, signal, progress, ...protocol } = settings;
+  const { contenders: listed, transformer, fit, out, signal, progress, ...protocol } = settings;
   const trial = new Trial(data, settings);
   const config = await trial.check();
   // The backend belongs to the plan because times from two backends or thread counts cannot be compared.
   const plan = { data: data.fingerprint(), ...protocol, ...config, ...fit, ...backendInfo() };
   const folder = out === undefined ? undefined : await ComparisonFolder.open(out, plan, command);
+  const wantsWindow = options.attention === undefined && (folder?.defaultWindow ?? true);
+  const contenders = wantsWindow ? listed.toSpliced(1, 0, windowContender(config.maxLength)) : listed;
   const say = (line: string) => progress && console.error(line);
 
   const outcomes: Outcome[] = [];

@@ -18,7 +18,7 @@ import { maskingEntries, recommenderFitEntries } from '../recommend/recommender'
 type Withheld = keyof typeof callEntries | 'patience' | 'keepBest' | 'saveEvery' | 'seed' | 'split' | 'includeSeen';
 
 export interface CompareOptions {
-  /** The types to compare, by name or with options. Default: dense, and those that are made to be trained. */
+  /** The types to compare, by name or with options. Default: dense, a window, and those made to be trained. */
   attention?: readonly (AttentionName | AttentionConfig)[];
   /** Default 'SASRec'. */
   model?: 'SASRec' | 'BERT4Rec';
@@ -94,6 +94,10 @@ function contenderOf(given: unknown): Contender {
   const suffix = words.length > 0 ? `-${new Hash().text(name).hex().slice(0, 8)}` : '';
   return { name, attention, folder: `models/${type}${suffix}` };
 }
+
+/** The simplest rival: the latest 32 items, as in a chunk of ZETA or Reformer, but at most a quarter of `maxLength`. */
+export const windowContender = (maxLength: number): Contender =>
+  contenderOf({ type: 'dense', window: Math.min(32, Math.max(2, Math.floor(maxLength / 4))) });
 
 export function resolveSettings(given: CompareOptions) {
   const { attention, transformer, fit, lengths, ...rest } = parseOptions(where, entries, given);
