@@ -3,9 +3,9 @@
  * states to outputs, quantising and projections included. Dense attention is given its queries, keys and values.
  */
 import * as tf from '@tensorflow/tfjs';
-import { LISAAttention, LISARecommender, lisaPreset, SASRec } from 'longspan';
+import { type AttentionConfig, LISAAttention, LISARecommender, lisaPreset, SASRec } from 'longspan';
 import { type AttentionCase, fusedAttention, peerAttention } from '../dense-attention';
-import { awaitRuns, Laps, randomTensor, randomTokens } from '../measure';
+import { awaitCalls, awaitRuns, Laps, randomTensor, randomTokens } from '../measure';
 import type { Comparison, NodeContender, Workload } from '../workload';
 
 const split = { books: 8, codewords: 16 };
@@ -80,6 +80,28 @@ export const lisaOnline: Workload = (quick) => {
       title: `one event and the top 10 of ${itemCount} items, LISA-Base with 8 books of 128`,
       baselines: ['after 100 events'],
       contenders: [after(100), after(quick ? 200 : 100_000)],
+    },
+  ];
+};
+
+/** The model itself, not its export. The first call quantises the catalogue, and is given apart. */
+export const lisaCatalogue: Workload = (quick) => {
+  const itemCount = quick ? 100 : 100_000;
+  const contender = (name: string, attention: AttentionConfig): NodeContender => ({
+    name,
+    async measure() {
+      const model = new SASRec({ items: Array.from({ length: itemCount }, (_, i) => String(i)), attention });
+      const history = Array.from(randomTokens(200, itemCount), String);
+      const [first, ...seconds] = await awaitCalls(() => model.recommend(history), { warmUp: 0, runs: quick ? 3 : 60 });
+      return { seconds: seconds.slice(seconds.length / 2), notes: { 'First call (ms)': Math.round(1000 * first) } };
+    },
+  });
+  const variants = (['base', 'soft', 'mini'] as const).map((variant) => contender(variant, { type: 'lisa', variant }));
+  return [
+    {
+      title: `the top 10 of ${itemCount} items for a history of 200, from the default SASRec`,
+      baselines: ['dense'],
+      contenders: [contender('dense', { type: 'dense' }), ...variants],
     },
   ];
 };

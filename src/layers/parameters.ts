@@ -25,10 +25,11 @@ export class Parameters {
     readonly prefix = '',
     /** Every variable under the root, whichever scope added it. */
     readonly all = new Map<string, tf.Variable>(),
+    private readonly dependents: { dispose(): void }[] = [],
   ) {}
 
   scope(name: string): Parameters {
-    return new Parameters(this.options, `${this.prefix}${name}.`, this.all);
+    return new Parameters(this.options, `${this.prefix}${name}.`, this.all, this.dependents);
   }
 
   /** A seed of this scope's own, for randomness that is not a parameter. */
@@ -50,6 +51,12 @@ export class Parameters {
     return variable;
   }
 
+  /** Disposes of something along with the variables, such as tensors worked out from them. */
+  own<T extends { dispose(): void }>(dependent: T): T {
+    this.dependents.push(dependent);
+    return dependent;
+  }
+
   /** The variables that training changes, by name. */
   trainable(): Map<string, tf.Variable> {
     return new Map([...this.all].filter(([, variable]) => variable.trainable));
@@ -63,6 +70,7 @@ export class Parameters {
   dispose(): void {
     for (const variable of this.all.values()) variable.dispose();
     this.all.clear();
+    for (const dependent of this.dependents) dependent.dispose();
   }
 
   private draw(name: string, shape: number[], initializer: Initializer): tf.Tensor {

@@ -36,8 +36,8 @@ const sourceStates = ({ source }: Pass) => (source && 'states' in source ? sourc
 function branchesOf(block: Block, rate: number, { random }: Pass): Branch[] {
   const attention = (x: tf.Tensor2D, pass: Pass) => {
     // The pass's table is gone by the backward pass, and its gradient has to be found from inside the branch.
-    const table = pass.tokens && block.attention.tokenTable?.();
-    const tokens = table && pass.tokens && { ids: pass.tokens.ids, table };
+    const table = pass.tokens && isRecording() ? block.attention.tokenTable?.() : undefined;
+    const tokens = pass.tokens && (table ? { ids: pass.tokens.ids, table } : pass.tokens);
     return block.attend(block.attentionNorm.forward(x), { ...pass, tokens });
   };
   const feedForward = (x: tf.Tensor2D, pass: Pass) => block.feedForward(block.ffnNorm.forward(x), pass);

@@ -39,6 +39,27 @@ export function quantize(inputs: QuantizeInputs, soft: boolean): Required<Codes>
   });
 }
 
+const rowsAtOnce = 4096;
+
+/** Hard `quantize` without a gradient. One-hot shares are far larger than x, so it never holds all of them. */
+export function quantizeInParts(inputs: QuantizeInputs): Codes & { vectors: tf.Tensor } {
+  checkQuantize(inputs);
+  const [rows] = inputs.x.shape;
+  return tf.tidy(() => {
+    const parts = Array.from({ length: Math.ceil(rows / rowsAtOnce) }, (_, i) =>
+      tf.tidy(() => {
+        const x = tf.slice(inputs.x, i * rowsAtOnce, Math.min(rowsAtOnce, rows - i * rowsAtOnce));
+        const { codes, vectors } = quantize({ ...inputs, x }, false);
+        return { codes, vectors };
+      }),
+    );
+    return {
+      codes: tf.concat(parts.map(({ codes }) => codes)),
+      vectors: tf.concat(parts.map(({ vectors }) => vectors)),
+    };
+  });
+}
+
 /** As much of `quantize` as attention needs. */
 export function encode(inputs: QuantizeInputs, soft: boolean): Codes {
   if (soft || isRecording()) {

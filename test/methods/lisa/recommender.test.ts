@@ -18,8 +18,9 @@ import {
 import { packCodes, unpackCodes } from '../../../src/data/storage/lisa';
 import { Decoder } from '../../../src/inference/decoder';
 import { LisaQuantize } from '../../../src/kernels/definitions/lisa';
+import { quantize, quantizeInParts } from '../../../src/ops/lisa';
 import { describeBackends, describeNative } from '../../support/backends';
-import { expectClose, read } from '../../support/reference';
+import { expectClose, randomTensor, read } from '../../support/reference';
 
 const catalogue = (size) => Array.from({ length: size }, (_, i) => `item ${i}`);
 const items = catalogue(30);
@@ -156,11 +157,92 @@ describeNative('LISA models', () => {
     expectClose(await fork.next([[2]]), (await decoder.next([[0], [2]])).subarray(11));
   });
 
-  it('follows a user past maxLength', async () => {
-    const served = await LISARecommender.from(new SASRec(small({ decay: 1.5 }, { layers: 1 })));
-    const long = Array.from({ length: 1000 }, (_, i) => items[(i * i) % 29]);
-    const state = await served.observe(served.start(), long);
-    expectSame(await served.recommendFor(state, { k: 30 }), await served.recommend(long, everything));
+  it('counts every event in a state, where recommend reads the latest maxLength', async () => {
+    const model = new SASRec(small());
+    const served = await LISARecommender.from(model);
+    const ids = Array.from({ length: 40 }, (_, i) => (i < 28 ? i % 3 : (i * i) % 29));
+    const long = ids.map((id) => items[id]);
+    const follow = async (...pieces) => {
+      let state = served.start();
+      for (const piece of pieces) state = await served.observe(state, piece);
+      return served.recommendFor(state, { k: 30 });
+    };
+    const [byState, byHistory] = [
+      await follow(long.slice(0, 15), long.slice(15)),
+      await model.recommend(long, everything),
+    ];
+
+    const { body } = model.network;
+    const { hidden } = body.forward([ids], { positionOf: (_, i) => Math.min(i, 11) });
+    const scores = await read(tf.matMul(tf.slice(hidden, 39), model.network.itemVectors(), false, true));
+    expectSame(
+      byState,
+      items.map((id, i) => ({ id, score: scores[i] })),
+    );
+    const gaps = scoresOf(byState).map((score, i) => Math.abs(score - scoresOf(byHistory)[i]));
+    expect(Math.max(...gaps)).toBeGreaterThan(0.05);
+    expectSame(await follow(long.slice(-12)), byHistory);
+  });
+
+  it.each([
+    [SASRec, { reversible: true }],
+    [BERT4Rec, { reversible: true }],
+    [SASRec, { positions: 'rotary', ffnChunkSize: 3 }],
+    [SASRec, { positions: 'axial', embeddingNorm: true }],
+    [
+      BERT4Rec,
+      {
+        attention: [small().attention, 'dense'],
+        compression: { type: 'vcc', localLayers: 1, segmentSize: 2, expanded: 1 },
+      },
+    ],
+  ])('exports and serves any stack as the model does: case %#', async (Kind, options) => {
+    const model = new Kind(small({}, options));
+    await (await LISARecommender.from(model)).save(folder);
+    const served = await LISARecommender.load(folder);
+    const expected = await model.recommend(history, everything);
+    expectSame(await served.recommend(history, everything), expected);
+    if (Kind === SASRec)
+      expectSame(await served.recommendFor(await served.observe(served.start(), history), { k: 30 }), expected);
+  });
+
+  it.each(['base', 'soft', 'mini'])('quantises the catalogue of %s again only when weights change', async (variant) => {
+    const before = tf.memory().numTensors;
+    const model = new SASRec(small({ variant }, { items: data.items }));
+    const seen = data.items.ids.slice(0, 5);
+    const expectCurrent = async () => {
+      const fresh = model.withAttention(model.config.attention);
+      expect(await model.recommend(seen)).toEqual(await fresh.recommend(seen));
+      fresh.dispose();
+    };
+    await model.recommend(seen);
+    const run = vi.spyOn(LisaQuantize, 'run');
+    await model.recommend(seen);
+    await model.similar(seen[0]);
+    expect(run.mock.calls.map(([{ x }]) => x.shape[0])).toEqual([seen.length]); // the second layer's input
+    run.mockRestore();
+
+    await model.fit(data, { ...quick, maxSteps: 2, split: { type: 'none' } });
+    await expectCurrent();
+    for (const [name, weight] of model.weights) {
+      if (!/^tokens$|^blocks\.0.*ooks/.test(name)) continue;
+      tf.tidy(() => weight.assign(tf.mul(weight, -300)));
+      await expectCurrent();
+    }
+    model.dispose();
+    expect(tf.memory().numTensors).toBe(before);
+  });
+
+  it('quantises a large catalogue in parts, to the same codes', async () => {
+    const [books, selectors] = [1, 2].map((seed) => randomTensor([2, 5, 3], seed));
+    const inputs = { x: randomTensor([4100, 3], 3), books, selectors };
+    const [whole, parts] = [quantize(inputs, false), quantizeInParts(inputs)];
+    for (const name of ['codes', 'vectors']) expect(await read(parts[name])).toEqual(await read(whole[name]));
+  });
+
+  it("scores Soft's items against embeddings that are not scaled by the root of dim", async () => {
+    const { network } = new SASRec(small({ variant: 'soft' }));
+    expect(await read(network.itemVectors())).toEqual(await network.body.tokens.data());
   });
 
   it('refuses states and events that it cannot use', async () => {

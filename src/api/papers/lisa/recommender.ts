@@ -96,18 +96,14 @@ export class LISARecommender extends Ranker {
     if (model.weights.size === 0) throw new Error('LISARecommender.from: the model is disposed.');
     const lisa = firstLisa(model.network.body);
     const { books, codewords, targetCodewords, variant } = lisa.settings;
-    const tensors = tf.tidy(() => {
-      const { coded, targetCodes, targets } = lisa.quantizeItems(model.network.body.tokens);
-      return { codes: coded.codes, shares: coded.shares, targetCodes, targets };
-    });
+    const tensors = tf.tidy(() => lisa.quantizeItems(model.network.body.tokens));
     try {
       const tables = [{ books, codewords, codes: await tensors.codes.data<'int32'>() }];
       if (variant === 'mini')
         tables.push({ books, codewords: targetCodewords, codes: await tensors.targetCodes.data<'int32'>() });
-      const soft =
-        variant === 'soft'
-          ? { shares: await tensors.shares.data<'float32'>(), targets: await tensors.targets.data<'float32'>() }
-          : undefined;
+      const soft = tensors.shares
+        ? { shares: await tensors.shares.data<'float32'>(), targets: await tensors.targets.data<'float32'>() }
+        : undefined;
       const weights = await toHost([...model.weights].filter(([name]) => !quantizerWeights.test(name)));
       const { kind, items, config, trainingCounts: counts } = model;
       return new LISARecommender({ kind, options: { ...config }, items, counts, tables, weights }, 'the model', soft);
@@ -136,7 +132,10 @@ export class LISARecommender extends Ranker {
     return encodeState({ events: 0, values: new Float32Array(this.stateSize()) }, this.fingerprint);
   }
 
-  /** A new state, after these further events, oldest first. Its cost does not depend on how many came before. */
+  /**
+   * A new state, after these further events, oldest first. Its cost does not depend on how many came before.
+   * A state holds no items, so it cannot drop the oldest: past `maxLength` events it parts from `recommend`.
+   */
   async observe(
     state: Uint8Array,
     events: readonly ItemId[],
@@ -210,8 +209,9 @@ export class LISARecommender extends Ranker {
     const inputs = histories.map((history) =>
       (this.causal ? history : Int32Array.from([...history, this.items.size])).subarray(-this.body.config.maxLength),
     );
+    const focus = (history: number, index: number) => index === inputs[history].length - 1;
     return this.coded.scores(() =>
-      this.withCache((cache) => lastRows(this.body.forward(inputs, { table: this.coded, cache }))),
+      this.withCache((cache) => lastRows(this.body.forward(inputs, { table: this.coded, cache, focus }))),
     );
   }
 }

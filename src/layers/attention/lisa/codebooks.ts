@@ -27,6 +27,10 @@ export class Codebooks {
     this.similarity = parameters.add('similarity', [shape[2], shape[2]], { fill: 0 });
   }
 
+  get weights(): tf.Variable[] {
+    return [this.codewords, this.similarity];
+  }
+
   /** [books, codewords, dim] */
   read(): tf.Tensor {
     return tf.mul(this.settings.freezeBooks ? detach(this.codewords) : this.codewords, this.std / storedStd);

@@ -11,8 +11,9 @@
  * Where the paper and its code differ this follows the code: residual quantisation, scores divided by √dim, projections
  * for each book, and decay. Unlike the code, it skips padding, and decays by a recurrence that is finite at any length.
  */
+import { isRecording } from '../../../kernels/kernel';
 import * as tf from '../../../kernels/tf';
-import { attendHistograms, type Codes, detach, encode, quantize } from '../../../ops/lisa';
+import { attendHistograms, type Codes, detach, encode, quantize, quantizeInParts } from '../../../ops/lisa';
 import { gatherRows } from '../../../ops/rows';
 import type { Layout } from '../../layout';
 import type { Parameters } from '../../parameters';
@@ -22,6 +23,7 @@ import { MultiHead } from '../multi-head';
 import { type Attention, defineAttention, type Host } from '../types';
 import { Codebooks } from './codebooks';
 import { Histograms, type Tables } from './histograms';
+import { Memo } from './memo';
 import { lisaEntries, type Settings, settingsOf } from './options';
 
 /** A token table that also has each token's codes. */
@@ -29,6 +31,18 @@ export interface CodedTable extends TokenTable {
   /** Token i has row `rows[i]` of the codes, or without `rows`, row i. */
   codesOf(ids: Int32Array): { coded: Codes; rows?: Int32Array };
 }
+
+/** The catalogue, quantised. Each has a row for every item. */
+type Items = {
+  /** As in `Codes` */
+  codes: tf.Tensor;
+  shares?: tf.Tensor;
+  /** What enters the model. */
+  vectors: tf.Tensor;
+  /** What states are scored against, and its codes. */
+  targets: tf.Tensor;
+  targetCodes: tf.Tensor;
+};
 
 const isCoded = (table: TokenTable): table is CodedTable => 'codesOf' in table;
 
@@ -54,6 +68,7 @@ export class Lisa implements Attention {
   private readonly projections: tf.Variable[] = [];
   private readonly dense?: MultiHead;
   private readonly soft: boolean;
+  private readonly items?: Memo<Items>;
 
   constructor(
     parameters: Parameters,
@@ -68,6 +83,7 @@ export class Lisa implements Attention {
     this.books = new Codebooks(parameters.scope('books'), [books, codewords, dim], std, settings);
     if (tokens && variant === 'mini')
       this.targetBooks = new Codebooks(parameters.scope('targetBooks'), [books, targetCodewords, dim], std, settings);
+    if (tokens) this.items = parameters.own(new Memo());
     if (settings.dense) this.dense = new MultiHead(parameters, host, denseMechanism(host));
     else {
       const add = (name: string) => parameters.add(name, [books, dim, dim], { std: (3 * dim) ** -0.5 });
@@ -75,19 +91,31 @@ export class Lisa implements Attention {
     }
   }
 
-  /** Quantises every item once: `vectors` enter the model, and states are scored against `targets`. */
-  quantizeItems(embeddings: tf.Tensor) {
+  /** Quantises every item once. The caller frees temporaries. */
+  quantizeItems(embeddings: tf.Tensor): Items {
     const x = tf.mul(embeddings, Math.sqrt(this.host.dim));
-    const { vectors, ...coded } = quantize(this.books.against(x), this.soft);
-    const target = this.targetBooks ? quantize(this.targetBooks.against(x), false) : { vectors, ...coded };
-    return { coded, vectors, targetCodes: target.codes, targets: tf.clone(this.soft ? embeddings : target.vectors) };
+    const run = (books: Codebooks) =>
+      this.soft || isRecording() ? quantize(books.against(x), this.soft) : quantizeInParts(books.against(x));
+    const own = run(this.books);
+    const target = this.targetBooks ? run(this.targetBooks) : own;
+    return { ...own, targetCodes: target.codes, targets: tf.clone(this.soft ? embeddings : target.vectors) };
+  }
+
+  /** Training quantises the items at every step. Otherwise that is done again only when the weights have changed. */
+  private currentItems(embeddings: tf.Tensor, memo: Memo<Items>): Items {
+    if (isRecording()) {
+      memo.dispose();
+      return this.quantizeItems(embeddings);
+    }
+    const weights = [embeddings, ...this.books.weights, ...(this.targetBooks?.weights ?? [])];
+    return memo.get(weights, () => this.quantizeItems(embeddings));
   }
 
   tokenTable(): CodedTable | undefined {
-    if (!this.host.tokens) return undefined;
-    const { coded, vectors, targets } = this.quantizeItems(this.host.tokens);
+    if (!this.host.tokens || !this.items) return undefined;
+    const { codes, shares, vectors, targets } = this.currentItems(this.host.tokens, this.items);
     return {
-      codesOf: (ids) => ({ coded, rows: ids }),
+      codesOf: (ids) => ({ coded: { codes, shares }, rows: ids }),
       targets: () => tf.clone(targets),
       embed: (ids, { penalties }) => {
         if (this.soft && penalties) {
