@@ -2,6 +2,7 @@
 import * as tf from '@tensorflow/tfjs';
 import { attendInLeaves, mixNodeMeans, route } from '../../dist/ops/treeformer';
 import { type AttentionCase, attentionContender, fusedAttention } from '../dense-attention';
+import { layerContender } from '../layer';
 import { randomTensor } from '../measure';
 import type { NodeContender, Workload } from '../workload';
 
@@ -66,5 +67,34 @@ export const treeformerAttention: Workload = (quick) => {
     comparison(headline, false, true),
     ...(quick ? [] : [comparison(headline, true, false)]),
     ...shorter.map((length) => comparison(length, false, false)),
+  ];
+};
+
+/** Whole layers in training. The gradient of coarse trees that learn visits every node, so it doubles with each level. */
+export const treeformerCoarse: Workload = (quick) => {
+  const settings: AttentionCase = {
+    shape: [1, 2, quick ? 64 : 2048, 64],
+    causal: true,
+    backward: true,
+    warmUp: 2,
+    runs: 3,
+  };
+  const coarse = (levels: number, frozen: boolean) =>
+    layerContender(
+      `height ${levels}, ${frozen ? 'frozen' : 'learning'}`,
+      { type: 'treeformer', variant: 'coarse', height: levels, frozen },
+      settings,
+    );
+  return [
+    {
+      title: `coarse layers, causal, [${settings.shape.join(', ')}], forward and backward`,
+      baselines: ['dense'],
+      contenders: [
+        layerContender('dense', { type: 'dense' }, settings),
+        coarse(6, false),
+        coarse(10, false),
+        coarse(10, true),
+      ],
+    },
   ];
 };

@@ -44,6 +44,12 @@ export function sequenceStates<State extends SequenceState<State>>(
 /** The same memory, for a state to hold until it disposes of it. */
 export const share = (x: tf.Tensor): tf.Tensor => tf.keep(tf.clone(x));
 
+/** `count` slots of one sequence of x [batch, heads, slots, dim]. If that is all of x, it is x itself. */
+export function slotsOf(x: tf.Tensor, sequence: number, from: number, count: number): tf.Tensor4D {
+  const [batch, , slots] = x.shape;
+  return (batch === 1 && count === slots ? x : tf.slice(x, [sequence, 0, from], [1, -1, count])) as tf.Tensor4D;
+}
+
 const growthBlock = 64;
 
 /**

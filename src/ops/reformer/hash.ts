@@ -27,24 +27,45 @@ export function drawHashes(seed: number, rounds: number, buckets: number, dim: n
   });
 }
 
-/** int32 [...]: the bucket of each vector of x [..., dim]. Each factor gives one digit, argmax [xR; −xR]. */
-export function hash(x: tf.Tensor, factors: readonly Directions[]): tf.Tensor {
+/** The hashes of one or more rounds: for each factor, every round's [R; −R] in turn. */
+export interface Projections {
+  rounds: number;
+  factors: Float32Array[];
+}
+
+export function projectionsOf(hashes: readonly (readonly Directions[])[]): Projections {
+  const factors = hashes[0].map(({ length }, factor) => {
+    const signed = new Float32Array(2 * length * hashes.length);
+    for (const [round, directions] of hashes.entries()) {
+      const negated = directions[factor].map((value) => -value);
+      signed.set(directions[factor], 2 * round * length);
+      signed.set(negated, (2 * round + 1) * length);
+    }
+    return signed;
+  });
+  return { rounds: hashes.length, factors };
+}
+
+/** int32 [..., rounds]: the buckets of each vector of x [..., dim]. Each factor gives one digit, argmax [xR; −xR]. */
+export function hashRounds(x: tf.Tensor, { rounds, factors }: Projections): tf.Tensor {
   const dim = x.shape[x.rank - 1];
+  const shape = [...x.shape.slice(0, -1), rounds];
   const compute = () => {
     const rows = tf.reshape(x, [-1, dim]);
     let buckets: tf.Tensor | undefined;
-    for (const directions of factors) {
-      const size = (2 * directions.length) / dim;
-      const signed = new Float32Array(size * dim);
-      signed.set(
-        directions.map((value) => -value),
-        directions.length,
-      );
-      signed.set(directions);
-      const digit = tf.argMax(linear(rows, tf.tensor2d(signed, [size, dim])), 1);
+    for (const signed of factors) {
+      const size = signed.length / (rounds * dim);
+      const digit = tf.argMax(tf.reshape(linear(rows, tf.tensor2d(signed, [rounds * size, dim])), [-1, size]), 1);
       buckets = buckets ? tf.add(tf.mul(buckets, tf.scalar(size, 'int32')), digit) : digit;
     }
-    return tf.reshape(buckets ?? tf.zeros([rows.shape[0]], 'int32'), x.shape.slice(0, -1));
+    return buckets ? tf.reshape(buckets, shape) : tf.zeros(shape, 'int32');
   };
   return withoutGradient(() => tf.tidy(compute));
+}
+
+/** int32 [...]: `hashRounds` for one round. */
+export function hash(x: tf.Tensor, factors: readonly Directions[]): tf.Tensor {
+  return withoutGradient(() =>
+    tf.tidy(() => tf.reshape(hashRounds(x, projectionsOf([factors])), x.shape.slice(0, -1))),
+  );
 }

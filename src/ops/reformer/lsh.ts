@@ -159,7 +159,7 @@ function inPlace({ q, positions }: Queries, { k, v, positions: keyPositions }: S
   return { q, k, v, queryPositions: tf.reshape(positions, [q.shape[0], -1]), keyPositions };
 }
 
-/** The same for a few queries among many keys, as in decoding. Only ids are sorted, and each query lists its keys. */
+/** The same for a few queries among many keys, as in decoding on a GPU. Only ids are sorted, and each query lists its keys. */
 export function attendGathered(queries: Queries, keys: SharedKeys, ids: readonly tf.Tensor[], settings: LSHSettings) {
   const [rows, , count] = queries.q.shape;
   const width = Math.min(spanLimit(settings), lengthOf(keys.k));

@@ -190,7 +190,7 @@ describeNative('prescoring attention', () => {
     const fork = decoder.fork([0, 0]);
     decoder.dispose();
 
-    const hashed = vi.spyOn(AngularHash.prototype, 'of');
+    const hashed = vi.spyOn(AngularHash.prototype, 'codes');
     fork.feed([[1], [2]]);
     expect(hashed).toHaveBeenCalledTimes(2); // one query of each sequence, and no keys
     hashed.mockRestore();

@@ -6,6 +6,7 @@
 
 import { withoutGradient } from '../../../kernels/autodiff';
 import * as tf from '../../../kernels/tf';
+import type { Attended } from '../../../ops/attention';
 import { attendIndexed, mergeAttended } from '../../../ops/indexed-attention';
 import { argsort, takeAlong } from '../../../ops/selection';
 import { type Aligned, isPositive, resized } from '../sparse/aligned';
@@ -60,6 +61,7 @@ export function attendRuns(
   { fine, coarse }: ReturnType<typeof chooseRuns>,
   { scales: [{ size, budget }], sparse }: MRASettings,
   { noise }: Run,
+  merge = (parts: Attended[]): tf.Tensor => mergeAttended(parts).out,
 ): tf.Tensor {
   const exact = attendIndexed(
     { ...queries, ...tokens, runs: fine },
@@ -67,7 +69,7 @@ export function attendRuns(
   );
   if (sparse) return exact.out;
   const { out, lse } = attendIndexed({ ...queries, ...means, runs: coarse }, { groupSize: size });
-  return mergeAttended([exact, { out, lse: tf.add(tf.maximum(lse, hidden), Math.log(size)) }]).out;
+  return merge([exact, { out, lse: tf.add(tf.maximum(lse, hidden), Math.log(size)) }]);
 }
 
 /** The first query of each block, from q [batch, heads, length, dim] that starts where a block does. */

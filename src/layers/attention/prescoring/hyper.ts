@@ -23,7 +23,8 @@ export function grayRank(code: number): number {
 export class AngularHash {
   readonly buckets: number;
   private readonly directions: Float32Array;
-  private readonly ranks: Float32Array;
+  /** The bucket of each code. */
+  readonly ranks: Float32Array;
 
   constructor(
     private readonly dim: number,
@@ -36,15 +37,19 @@ export class AngularHash {
     this.ranks = Float32Array.from({ length: this.buckets }, (_, code) => grayRank(code));
   }
 
-  /** From x [..., dim] to buckets [...]. */
-  of(x: tf.Tensor): tf.Tensor {
+  /** float32 [vectors]: the signs of each vector of x [..., dim], as the bits of a number. */
+  codes(x: tf.Tensor): tf.Tensor {
     const { dim, bits } = this;
     return tf.tidy(() => {
       const signs = below(0, tf.matMul(tf.reshape(x, [-1, dim]), tf.tensor2d(this.directions, [dim, bits])));
       const powers = Float32Array.from({ length: bits }, (_, i) => 2 ** i);
-      const codes = int(tf.matMul(signs, tf.tensor2d(powers, [bits, 1])));
-      return tf.reshape(lookUp(tf.tensor1d(this.ranks), codes), x.shape.slice(0, -1));
+      return tf.reshape(tf.matMul(signs, tf.tensor2d(powers, [bits, 1])), [-1]);
     });
+  }
+
+  /** From x [..., dim] to buckets [...]. */
+  of(x: tf.Tensor): tf.Tensor {
+    return tf.tidy(() => tf.reshape(lookUp(tf.tensor1d(this.ranks), int(this.codes(x))), x.shape.slice(0, -1)));
   }
 }
 
@@ -116,7 +121,7 @@ export interface Queries {
 }
 
 /** The place in the list of the middle of each query's bucket. No other query has a say in it. */
-function placeByHash({ buckets }: Queries, list: KeyList, { hashBits }: Settings): tf.Tensor {
+function placeByHash(buckets: tf.Tensor, list: KeyList, { hashBits }: Settings): tf.Tensor {
   const search = (x: tf.Tensor) =>
     quotient(tf.add(countBelow(list.buckets, x), countBelow(list.buckets, tf.add(x, 1))), 2);
   const [rows, n] = buckets.shape;
@@ -163,20 +168,21 @@ function groupInOrder(ids: tf.Tensor, groupSize: number) {
   return { queries: takeColumns(ids, columns), block: tf.fill([rows, groups], 0) };
 }
 
-/** Each query sees one block of the list, and the samples from before and after that block. */
-export function matchBlocks(queries: Queries, list: KeyList, settings: Settings, groupSize: number): Plan {
-  const { keys, bias, sampled } = list;
-  const [[rows, capacity], [, width]] = [list.buckets.shape, keys.shape];
-  const blockSize = Math.min(settings.blockSize, capacity);
-  const blocks = Math.ceil(capacity / blockSize);
-  const byBlock = () => {
-    const places = settings.matching === 'hash' ? placeByHash(queries, list, settings) : placeByRank(queries, list);
-    const blockOfQuery = quotient(tf.minimum(places, tf.maximum(tf.sub(list.count, 1), 0)), blockSize);
-    return groupByBlock(queries.ids, blockOfQuery, blocks, groupSize);
-  };
-  const grouped = blocks > 1 ? byBlock() : groupInOrder(queries.ids, groupSize);
+const blockSizeOf = (list: KeyList, { blockSize }: Settings) => Math.min(blockSize, list.buckets.shape[1] ?? 0);
 
-  const start = tf.mul(grouped.block, blockSize);
+const blocksAt = (places: tf.Tensor, list: KeyList, settings: Settings) =>
+  quotient(tf.minimum(places, tf.maximum(tf.sub(list.count, 1), 0)), blockSizeOf(list, settings));
+
+/** The block of the list for each of buckets [rows, n]. */
+export const blocksByHash = (buckets: tf.Tensor, list: KeyList, settings: Settings): tf.Tensor =>
+  blocksAt(placeByHash(buckets, list, settings), list, settings);
+
+/** For each of blocks [rows, n], three runs of the list: the block, and the samples from before and after it. */
+export function blockRuns(blocks: tf.Tensor, list: KeyList, settings: Settings) {
+  const { keys, sampled } = list;
+  const [[rows, capacity], [, width]] = [list.buckets.shape, keys.shape];
+  const blockSize = blockSizeOf(list, settings);
+  const start = tf.mul(blocks, blockSize);
   const end = tf.minimum(tf.add(start, blockSize), capacity);
   const firstSample = tf.fill(start.shape, capacity);
   const sampleAt = (place: tf.Tensor) => (sampled ? tf.add(countBelow(sampled, place), capacity) : firstSample);
@@ -189,11 +195,20 @@ export function matchBlocks(queries: Queries, list: KeyList, settings: Settings,
       [rows, -1],
     );
   return {
-    queries: grouped.queries,
-    keys,
-    bias,
     starts: runs([start, firstSample, sampleAt(end)]),
     ends: runs([end, sampleAt(start), tf.fill(start.shape, width)]),
     mostKeys: blockSize + width - capacity,
   };
+}
+
+/** Each query sees the runs of one block of the list. */
+export function matchBlocks(queries: Queries, list: KeyList, settings: Settings, groupSize: number): Plan {
+  const blocks = Math.ceil((list.buckets.shape[1] ?? 0) / settings.blockSize);
+  const ofQueries = () =>
+    settings.matching === 'hash'
+      ? blocksByHash(queries.buckets, list, settings)
+      : blocksAt(placeByRank(queries, list), list, settings);
+  const grouped =
+    blocks > 1 ? groupByBlock(queries.ids, ofQueries(), blocks, groupSize) : groupInOrder(queries.ids, groupSize);
+  return { queries: grouped.queries, keys: list.keys, bias: list.bias, ...blockRuns(grouped.block, list, settings) };
 }

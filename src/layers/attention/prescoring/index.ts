@@ -18,13 +18,16 @@
 import { deriveSeed } from '../../../data/random';
 import { withoutGradient } from '../../../kernels/autodiff';
 import { FlatIndices } from '../../../kernels/definitions/selection';
+import { isRecording } from '../../../kernels/kernel';
 import * as tf from '../../../kernels/tf';
 import { positionsOfMask } from '../../../ops/attention';
 import { argsort, countBelow, counting, takeAlong } from '../../../ops/selection';
-import { sequenceStates } from '../../by-sequence';
-import type { Keys, Pass } from '../../pass';
+import { sequenceStates, slotsOf } from '../../by-sequence';
+import type { Packing } from '../../layout';
+import type { Cache, Keys, Pass } from '../../pass';
 import { denseMechanism } from '../dense';
 import { type Mechanism, MultiHead } from '../multi-head';
+import { resized } from '../sparse/aligned';
 import { defineAttention, type Host } from '../types';
 import { KeyLists } from './cache';
 import { AngularHash } from './hyper';
@@ -32,6 +35,7 @@ import { below, either, float, int, present } from './indices';
 import { prescoringEntries, prescoringSettings, type Settings } from './options';
 import { attendPlans } from './plan';
 import { planBidirectional, planCausal } from './rectangles';
+import { mostTabledHashes, Shortlist } from './shortlist';
 
 /** From [batch, 1 or heads, n] or [batch, n] to [batch · heads, n]. */
 function perHead(x: tf.Tensor, heads: number): tf.Tensor {
@@ -60,6 +64,12 @@ function idsInOrder(positions: tf.Tensor, heads: number, end: number): tf.Tensor
   const ids = perHead(int(either(takeAlong(real, order), float(order), -1)), heads);
   return FlatIndices.run({ ids }, { n: length });
 }
+
+/** Segments and random choices count real tokens only, so padding changes neither. */
+const offsetsOf = ({ layout }: Pass) => withoutGradient(() => positionsOfMask(present(layout.positions)));
+
+/** Beyond this many new tokens, queries do better to share their blocks in groups. */
+const mostStepTokens = 16;
 
 /** Some examples of a batch, whose queries all start at one position. */
 interface Part {
@@ -117,34 +127,55 @@ export function prescoringMechanism(host: Host, settings: Settings, seed: number
     return tf.reshape<tf.Rank.R4>(out, q.shape as tf.ShapeMap['R4']);
   }
 
-  const mechanism: Mechanism = (q, keys, pass) => {
-    const { batch, length, positions, packing } = pass.layout;
-    const exact = () => dense(q, keys, { ...pass, hooks: undefined });
-    if (!pass.cache && length <= exactUpTo) return exact();
-    // Segments and random choices count real tokens only, so padding changes neither.
-    const offsets = withoutGradient(() => positionsOfMask(present(positions)));
-    if (!pass.cache || !packing) {
-      const keyIds = withoutGradient(() => idsInOrder(offsets, keyHeads, length));
-      const own = { ...keys, positions: tf.reshape<tf.Rank.R3>(offsets, [batch, 1, length]) };
-      return attendPart({ q, offsets, first: 0, count: length, keyIds }, own, pass);
-    }
+  /** Whether these new tokens can go by a shortlist. A hook that acts is a policy's, which may drop keys that it holds. */
+  function isStep(first: number, count: number, { hooks, random }: Pass): boolean {
+    const within = (first % exactUpTo) + count <= exactUpTo;
+    const plain = !(random || isRecording() || hooks?.linear || hooks?.attend);
+    return plain && within && first > 0 && count <= mostStepTokens && hash.buckets <= mostTabledHashes;
+  }
 
+  function decode(q: tf.Tensor4D, keys: Keys, pass: Pass, cache: Cache, packing: Packing): tf.Tensor4D | undefined {
+    const { batch, length } = pass.layout;
     const spans = Array.from({ length: batch }, (_, i) => ({
       first: packing.positions[i * length],
       count: packing.offsets[i + 1] - packing.offsets[i],
     }));
     const end = Math.max(...spans.map(({ first, count }) => first + count));
-    if (end <= exactUpTo) return exact();
-    const sequences = sequenceStates(pass.cache, host.layer, batch, () => new KeyLists());
-    const allKeys = withoutGradient(() => idsByPosition(keys.positions, keyHeads, end));
+    if (end <= exactUpTo) return undefined;
+    const sequences = sequenceStates(cache, host.layer, batch, () => new KeyLists());
+    let allKeys: tf.Tensor | undefined;
     const outputs = spans.map(({ first, count }, i) => {
       if (count === 0) return tf.fill<tf.Rank.R4>([1, heads, length, headDim], 0);
-      sequences[i].advance(first, count);
-      const keyIds = tf.slice(allKeys, [i * keyHeads, 0], [keyHeads, first + count]);
-      const part = { q: tf.slice(q, i, 1), offsets: tf.slice(offsets, i, 1), first, count, keyIds };
-      return attendPart({ ...part, lists: sequences[i] }, keys, pass);
+      const lists = sequences[i];
+      lists.advance(first, count);
+      const keyIds = () => {
+        allKeys ??= withoutGradient(() => idsByPosition(keys.positions, keyHeads, end));
+        return tf.slice(allKeys, [i * keyHeads, 0], [keyHeads, first + count]);
+      };
+      if (!isStep(first, count, pass)) {
+        lists.dropShortlist();
+        const offsets = tf.slice(offsetsOf(pass), i, 1);
+        return attendPart({ q: tf.slice(q, i, 1), offsets, first, count, keyIds: keyIds(), lists }, keys, pass);
+      }
+      const shortlist = lists.shortlist(first - (first % exactUpTo), () => {
+        const place = { batch: 1, keyHeads, first, end: first + count, keyIds: keyIds(), k: flat(keys.k) };
+        return Shortlist.of({ ...place, hash, settings, seed, lists }, flat(keys.v), perHead(keys.positions, keyHeads));
+      });
+      const [k, v] = [keys.k, keys.v].map((store) => slotsOf(store, i, (keys.used ?? length) - length, count));
+      return resized(shortlist.attend({ q: slotsOf(q, i, 0, count), k, v }, first, hash, pass.window), length);
     });
-    return tf.concat(outputs);
+    return batch === 1 ? outputs[0] : tf.concat(outputs);
+  }
+
+  const mechanism: Mechanism = (q, keys, pass) => {
+    const { batch, length, packing } = pass.layout;
+    const exact = () => dense(q, keys, { ...pass, hooks: undefined });
+    if (pass.cache && packing) return decode(q, keys, pass, pass.cache, packing) ?? exact();
+    if (length <= exactUpTo) return exact();
+    const offsets = offsetsOf(pass);
+    const keyIds = withoutGradient(() => idsInOrder(offsets, keyHeads, length));
+    const own = { ...keys, positions: tf.reshape<tf.Rank.R3>(offsets, [batch, 1, length]) };
+    return attendPart({ q, offsets, first: 0, count: length, keyIds }, own, pass);
   };
   return (q, keys, pass) => tf.tidy(() => mechanism(q, keys, pass));
 }

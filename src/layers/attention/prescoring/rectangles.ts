@@ -2,37 +2,41 @@
 import * as tf from '../../../kernels/tf';
 import { gatherRows } from '../../../ops/rows';
 import { takeAlong } from '../../../ops/selection';
-import type { KeyLists } from './cache';
 import { type AngularHash, type KeyList, listKeys, matchBlocks } from './hyper';
 import { drawing, lookUp, present, takeColumns } from './indices';
 import type { Settings } from './options';
 import { type Plan, runsPerGroup } from './plan';
 
-/** Queries at consecutive positions, and the keys up to the last of them. Ids are rows of the flat q and k. */
-export interface Scene {
+/** The keys up to the last of some queries at consecutive positions. Ids are rows of the flat q and k. */
+export interface Segments {
   batch: number;
   keyHeads: number;
-  /** The query heads that share a key head. */
-  sharing: number;
   /** The queries' positions run from `first` up to `end`. */
   first: number;
   end: number;
-  /** int32 [batch · keyHeads, sharing · (end − first)]: the query at each position, or -1 */
-  queryIds: tf.Tensor;
   /** int32 [batch · keyHeads, end]: the key at each position, or -1 */
   keyIds: tf.Tensor;
-  /** The bucket of each row of q. */
-  queryBuckets: tf.Tensor;
   k: tf.Tensor;
   hash: AngularHash;
   settings: Settings;
   seed: number;
+  /** Lends the list of the segments of one size from `from` up to `to`, which it makes only if it must. */
+  lists?: { get(size: number, from: number, to: number, make: () => KeyList): KeyList };
+}
+
+/** Those keys, and the queries. */
+export interface Scene extends Segments {
+  /** The query heads that share a key head. */
+  sharing: number;
+  /** int32 [batch · keyHeads, sharing · (end − first)]: the query at each position, or -1 */
+  queryIds: tf.Tensor;
+  /** The bucket of each row of q. */
+  queryBuckets: tf.Tensor;
   groupSize: number;
-  lists?: KeyLists;
 }
 
 /** The starts of the segments of this size that hold a query. */
-function segmentsOf({ first, end }: Scene, size: number): number[] {
+function segmentsOf({ first, end }: Segments, size: number): number[] {
   const from = Math.floor(first / size);
   return Array.from({ length: Math.ceil(end / size) - from }, (_, i) => (from + i) * size);
 }
@@ -51,7 +55,7 @@ function queriesIn({ queryIds, sharing, first, end }: Scene, starts: number[], s
 }
 
 /** [batch · keyHeads · segments, size]: each segment's keys. */
-function keysIn({ keyIds, end }: Scene, starts: number[], size: number): tf.Tensor {
+export function keysIn({ keyIds, end }: Segments, starts: number[], size: number): tf.Tensor {
   const columns = new Int32Array(starts.length * size).fill(-1);
   for (const [row, start] of starts.entries())
     for (let i = 0; i < Math.min(size, end - start); i++) columns[row * size + i] = start + i;
@@ -59,7 +63,7 @@ function keysIn({ keyIds, end }: Scene, starts: number[], size: number): tf.Tens
 }
 
 /** @param names What seeds the random choices of each segment. */
-function listOf({ k, hash, settings, seed, batch, keyHeads }: Scene, keys: tf.Tensor, names: string[]): KeyList {
+function listOf({ k, hash, settings, seed, batch, keyHeads }: Segments, keys: tf.Tensor, names: string[]): KeyList {
   return tf.tidy(() => {
     const x = tf.reshape(gatherRows(k, tf.reshape(keys, [-1])), [...keys.shape, -1]);
     return listKeys({ x, real: present(keys) }, hash, settings, drawing(seed, batch, keyHeads, names));
@@ -100,24 +104,21 @@ export function planBidirectional(scene: Scene): Plan[] {
  * At each size of segment, the queries of every second segment see the keys of the one before it. That covers each
  * earlier key once, and those keys are all known before the first such query, so they can be scored together.
  */
-export function planCausal(scene: Scene): Plan[] {
-  const plans = [tf.tidy(() => diagonal(scene))];
+export function* earlierSegments(scene: Segments) {
   for (let size = scene.settings.exactLength; size < scene.end; size *= 2) {
     const starts = segmentsOf(scene, size).filter((start) => (start / size) % 2 === 1);
     if (starts.length === 0) continue;
     const earlier = starts.map((start) => start - size);
-    const plan = tf.tidy(() => {
-      const keys = keysIn(scene, earlier, size);
-      const make = () =>
-        listOf(
-          scene,
-          keys,
-          earlier.map((start) => `${start}+${size}`),
-        );
-      const list = scene.lists?.get(size, earlier[0], starts[starts.length - 1], make) ?? make();
-      return approximate(scene, queriesIn(scene, starts, size), keys, list);
-    });
-    plans.push(plan);
+    const keys = keysIn(scene, earlier, size);
+    const names = earlier.map((start) => `${start}+${size}`);
+    const make = () => listOf(scene, keys, names);
+    yield { size, starts, keys, list: scene.lists?.get(size, earlier[0], starts[starts.length - 1], make) ?? make() };
   }
+}
+
+export function planCausal(scene: Scene): Plan[] {
+  const plans = [tf.tidy(() => diagonal(scene))];
+  for (const { size, starts, keys, list } of earlierSegments(scene))
+    plans.push(tf.tidy(() => approximate(scene, queriesIn(scene, starts, size), keys, list)));
   return plans;
 }

@@ -17,14 +17,24 @@
 import { withoutGradient } from '../../../kernels/autodiff';
 import * as tf from '../../../kernels/tf';
 import { normalise } from '../../../ops/feed-forward';
-import { type Directions, drawHashes, hash } from '../../../ops/reformer/hash';
+import {
+  type Directions,
+  drawHashes,
+  hash,
+  hashRounds,
+  type Projections,
+  projectionsOf,
+} from '../../../ops/reformer/hash';
 import { attendGathered, attendOthers, attendSorted, type Queries, type SharedKeys } from '../../../ops/reformer/lsh';
 import { rotate } from '../../../ops/rotary';
-import type { Layout } from '../../layout';
 import type { Parameters } from '../../parameters';
 import { Linear } from '../../parts';
-import type { Pass } from '../../pass';
+import type { Heads, Pass } from '../../pass';
+import { keysOf } from '../multi-head';
+import { type SortedSlots, sortedSlots } from '../sorted-slots';
+import { isPrefill } from '../sparse';
 import { type Attention, defineAttention, type Host } from '../types';
+import { decode } from './decode';
 import { leakingOption, type ReformerSettings, reformerEntries, reformerSettings } from './options';
 
 /** [batch, some, ...rest] to [batch · heads, 1, ...rest], where consecutive heads share one of the `some`. */
@@ -34,17 +44,13 @@ function fold(x: tf.Tensor, heads: number): tf.Tensor {
   return tf.reshape(all, [batch * heads, 1, ...rest]);
 }
 
-/** Whether every sequence starts here, so that a cache has nothing earlier to offer. */
-function isFirstPiece({ packing, length }: Layout): boolean {
-  return packing?.positions.every((position, slot) => slot % length > 0 || position <= 0) ?? false;
-}
-
 class Reformer implements Attention {
   private readonly query: Linear;
   private readonly value: Linear;
   private readonly output: Linear;
   /** The hashes outside training, which are fixed so that a model always gives the same answer. */
   private readonly hashes: Directions[][];
+  private readonly projections: Projections;
 
   constructor(
     parameters: Parameters,
@@ -56,6 +62,7 @@ class Reformer implements Attention {
     this.value = new Linear(parameters.scope('value'), dim, keyHeads * headDim, { bias });
     this.output = new Linear(parameters.scope('output'), heads * headDim, dim, { bias: host.outputBias });
     this.hashes = drawHashes(parameters.seed, settings.evaluationRounds, settings.buckets, headDim);
+    this.projections = projectionsOf(this.hashes);
   }
 
   forward(x: tf.Tensor2D, pass: Pass): tf.Tensor2D {
@@ -64,19 +71,32 @@ class Reformer implements Attention {
         'reformer attention chooses its own keys, so a context policy cannot choose them for it. Use dense attention with that policy.',
       );
     }
-    const { heads, keyHeads, headDim, frequencies } = this.host;
+    const { heads, keyHeads, headDim, frequencies, layer } = this.host;
     const { layout } = pass;
     const mixed = tf.tidy(() => {
       const projected = layout.split(this.query.forward(x, pass), heads);
-      const q = fold(frequencies ? rotate(projected, layout.angles(frequencies)) : projected, heads);
+      const turned = frequencies ? rotate(projected, layout.angles(frequencies)) : projected;
+      const sorted = sortedSlots(pass, layer, !this.settings.dense && !isPrefill(pass));
+      const q = sorted ? turned : (fold(turned, heads) as tf.Tensor4D);
       const gain = tf.fill([headDim], headDim ** -0.5);
       const unit = normalise(tf.reshape(q, [-1, headDim]), gain, undefined, { epsilon: 1e-8, center: false });
-      const v = fold(layout.split(this.value.forward(x, pass), keyHeads), heads);
-      const positions = fold(tf.expandDims(layout.positions, 1), heads);
-      const out = this.attend({ q, own: v, positions }, { k: tf.reshape(unit, q.shape), v, positions }, pass);
+      const k = tf.reshape<tf.Rank.R4>(unit, q.shape);
+      const values = layout.split(this.value.forward(x, pass), keyHeads);
+      if (sorted) return layout.merge(this.step({ q, k, v: values }, sorted, pass));
+      const [v, positions] = [values, tf.expandDims(layout.positions, 1)].map((part) => fold(part, heads));
+      const out = this.attend({ q, own: v, positions }, { k, v, positions }, pass);
       return layout.merge(tf.reshape(out, projected.shape));
     });
     return this.output.forward(mixed, pass);
+  }
+
+  /** Hashes every round at once, and leaves the heads unfolded: for a few tokens, the number of calls sets the time. */
+  private step({ q, k, v }: Heads, sorted: SortedSlots, pass: Pass): tf.Tensor4D {
+    const { heads, keyHeads, layer } = this.host;
+    const ids = tf.cast(hashRounds(k, this.projections), 'float32');
+    const own = keyHeads === heads ? v : tf.reshape(fold(v, heads), q.shape);
+    const keys = keysOf(layer, k, tf.concat([own, ids], 3) as tf.Tensor4D, pass);
+    return decode(q, keys, ids.dataSync(), sorted, this.settings, pass);
   }
 
   private attend(queries: Queries, keys: SharedKeys, pass: Pass): tf.Tensor {
@@ -91,7 +111,7 @@ class Reformer implements Attention {
     };
     const cached = this.remember(keys, ids, pass);
     if (this.settings.dense) return attendOthers(queries, cached ?? keys, settings);
-    if (!cached || isFirstPiece(pass.layout)) return attendSorted(queries, keys, ids, settings);
+    if (!cached || isPrefill(pass)) return attendSorted(queries, keys, ids, settings);
     const channels = (x: tf.Tensor, from: number, count: number) => tf.slice(x, [0, 0, 0, from], [-1, -1, -1, count]);
     const cachedIds = withoutGradient(() =>
       ids.map((_, round) =>

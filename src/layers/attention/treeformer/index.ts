@@ -8,6 +8,7 @@
  * The paper describes encoders only, and does not say how the loss reaches the splits. Ours are the causal forms, the
  * zeros that an empty node gives, the balance loss, and the gradient of the memberships (`TreeCredit`, `TreeMeans`).
  * For fine attention that gradient visits all pairs, so only frozen trees train in less than quadratic time.
+ * For coarse attention it visits every node, so trees that learn cost length · leaves.
  */
 
 import { between, flag, integer, oneOf, type Parsed } from '../../../data/options';
@@ -15,8 +16,10 @@ import * as v from '../../../data/valibot';
 import { attendInLeaves } from '../../../ops/treeformer';
 import { denseMechanism } from '../dense';
 import { type Mechanism, MultiHead } from '../multi-head';
+import { sortedSlots } from '../sorted-slots';
 import { defineAttention, type Host } from '../types';
 import { CoarseAttention } from './coarse';
+import { decode } from './decode';
 import { Router } from './router';
 
 export interface TreeformerOptions {
@@ -61,11 +64,16 @@ export function branchingOf(options: Omit<TreeformerOptions, 'type'>): number[] 
   return branching;
 }
 
-/** Cached keys descend the tree anew at each step, since a context policy may have moved or turned them. */
+/** Beyond this many new tokens, queries do better to share their keys in sorted groups. */
+const mostStepTokens = 8;
+
 function fineMechanism(host: Host, router: Router): Mechanism {
   const dense = denseMechanism(host);
   return (q, keys, pass) => {
     const { layout, random, window } = pass;
+    const isStep = layout.length <= mostStepTokens && router.branching.length > 0 && !router.isWatched(pass);
+    const sorted = sortedSlots(pass, host.layer, isStep);
+    if (sorted) return decode(q, keys, sorted, router, pass);
     const routes = router.route(q, keys, pass);
     if (router.branching.length === 0) return dense(q, keys, pass);
     return attendInLeaves(

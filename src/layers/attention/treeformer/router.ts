@@ -72,7 +72,12 @@ export class Router {
     return this.report({ queries: descend(query, heads), keys: descend(key, keyHeads) }, pass);
   }
 
-  private trees(): Trees {
+  /** Whether a hook wants to see the leaves of all the pass's keys. */
+  isWatched({ hooks }: { hooks?: TreeHooks }): boolean {
+    return Boolean(hooks?.routed);
+  }
+
+  trees(): Trees {
     const weights = this.levels.map(({ weight }) => weight);
     const biases = this.levels.map(({ bias }) => tf.reshape(bias, [this.host.keyHeads, -1]));
     return { branching: this.branching, weight: tf.concat(weights, 1), bias: tf.concat(biases, 1) };

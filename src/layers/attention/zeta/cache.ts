@@ -28,8 +28,8 @@ export class History {
     this.stores = parts.map((part, i) => appended(stores[i], part, first));
     const counts = Float32Array.from({ length: count }, (_, i) => i + 1);
     const [added, all] = [counts, counts.map((n) => first + n)].map((values) => tf.tensor2d(values, [count, 1]));
-    const totals = parts.map((part, i) => tf.add(tf.mul(runningMean(part), added), sums[i] ?? 0));
-    this.sums = totals.map((total) => tf.keep(tokens(total, count - 1, count)));
+    const totals = parts.map((part, i) => tf.add(count === 1 ? part : tf.mul(runningMean(part), added), sums[i] ?? 0));
+    this.sums = totals.map((total) => tf.keep(count === 1 ? total : tokens(total, count - 1, count)));
     tf.dispose(sums);
     return totals.map((total) => tf.div(total, all));
   }

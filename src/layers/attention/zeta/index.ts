@@ -21,7 +21,7 @@ import { rotate } from '../../../ops/rotary';
 import { gatherRows, scatterRows, writeSlots } from '../../../ops/rows';
 import { cauchyAttention, runningMean } from '../../../ops/zeta/cauchy';
 import { nearestKeys, type SortedKeys, sortKeys, zOrderCodes } from '../../../ops/zeta/z-order';
-import { sequenceStates } from '../../by-sequence';
+import { sequenceStates, slotsOf } from '../../by-sequence';
 import { Layout } from '../../layout';
 import type { Parameters } from '../../parameters';
 import { Linear } from '../../parts';
@@ -91,6 +91,7 @@ class ZETA implements Attention {
   private readonly output: Linear;
   /** γ² = sigmoid(θ) */
   private readonly theta?: tf.Variable;
+  private readonly frequencies?: Float32Array;
 
   constructor(
     parameters: Parameters,
@@ -99,6 +100,7 @@ class ZETA implements Attention {
   ) {
     const { dim, heads, keyHeads, headDim, bias } = host;
     const frequencies = host.frequencies && fewFrequencies(host.frequencies, settings.rotaryPairs);
+    this.frequencies = frequencies;
     this.query = new Points(parameters.scope('lowQuery'), host, settings, heads, frequencies);
     this.key = new Points(parameters.scope('lowKey'), host, settings, keyHeads, frequencies);
     this.value = new Linear(parameters.scope('value'), dim, keyHeads * headDim, { bias });
@@ -128,6 +130,8 @@ class ZETA implements Attention {
 
   private mix(x: tf.Tensor2D, pass: Pass, lengths: Int32Array | tf.Tensor): tf.Tensor2D {
     const { layout, cache } = pass;
+    // Made here, the angles serve both queries and keys.
+    if (this.frequencies) layout.angles(this.frequencies);
     const [q, k] = [this.query, this.key].map((points) => tf.tidy(() => this.onScale(points.forward(x, pass))));
     const v = tf.tidy(() => layout.split(this.value.forward(x, pass), this.host.keyHeads));
     let mixed: tf.Tensor4D;
@@ -201,7 +205,7 @@ class ZETA implements Attention {
     const outputs = histories.map((history, i) =>
       tf.tidy(() => {
         if (counts[i] === 0) return tf.fill(shape, 0);
-        const [q, ...added] = heads.map((part) => tf.slice(part, [i, 0, 0], [1, -1, counts[i]]));
+        const [q, ...added] = heads.map((part) => slotsOf(part, i, 0, counts[i]));
         const first = history.length;
         const means = history.append(added);
         const [k, v] = history.stores;
@@ -211,7 +215,7 @@ class ZETA implements Attention {
         return counts[i] === shape[2] ? out : writeSlots(tf.fill(shape, 0), out, 0);
       }),
     );
-    return tf.concat(outputs) as tf.Tensor4D;
+    return (outputs.length === 1 ? outputs[0] : tf.concat(outputs)) as tf.Tensor4D;
   }
 }
 
