@@ -62,6 +62,19 @@ describeBackends('serving LISA', () => {
     served.dispose();
     expect(tf.memory().numTensors).toBe(before);
   });
+
+  it('keeps the quantised items until a weight is assigned', async () => {
+    const model = new SASRec(small({}, { layers: 1 }));
+    const run = vi.spyOn(LisaQuantize, 'run');
+    const first = await model.recommend(history);
+    expect(await model.recommend(history)).toEqual(first);
+    expect(run).toHaveBeenCalledTimes(1);
+    const tokens = model.weights.get('tokens');
+    tf.tidy(() => tokens.assign(tf.mul(tokens, -1)));
+    expect(await model.recommend(history)).not.toEqual(first);
+    run.mockRestore();
+    model.dispose();
+  });
 });
 
 describeNative('LISA models', () => {
