@@ -2,9 +2,10 @@ import type { Workload } from '../workload';
 import { attention } from './attention';
 import { attentionMemory } from './attention-memory';
 import { decode } from './decode';
+import { decodeTypes } from './decode-types';
 import { ilre, ilreHost } from './ilre';
 import { lengths } from './lengths';
-import { lisa, lisaLengths, lisaOnline } from './lisa';
+import { lisa, lisaCatalogue, lisaLengths, lisaOnline } from './lisa';
 import { lmStep } from './lm-step';
 import { batchMax, ltri } from './ltri-batch-max';
 import { matmul } from './matmul';
@@ -23,7 +24,7 @@ import { soak } from './soak';
 import { star } from './star';
 import { sparsePrefill } from './stem-flash-prefill-anchor';
 import { tokenTiming, verify } from './token-timing';
-import { treeformerAttention } from './treeformer';
+import { treeformerAttention, treeformerCoarse } from './treeformer';
 import { vcc, vccLengths, vccMemory } from './vcc';
 import { zeta, zetaCrossover } from './zeta';
 
@@ -38,12 +39,14 @@ export const workloads: Record<string, Workload> = {
   'lm-step': lmStep,
   decode,
   sampling,
+  'decode-types': decodeTypes,
   recommend,
   catalogue,
   onnxruntime,
   sada,
   reformer,
   treeformer: treeformerAttention,
+  'treeformer-coarse': treeformerCoarse,
   zeta,
   'zeta-crossover': zetaCrossover,
   nystrom,
@@ -66,4 +69,5 @@ export const workloads: Record<string, Workload> = {
   lisa,
   'lisa-lengths': lisaLengths,
   'lisa-online': lisaOnline,
+  'lisa-catalogue': lisaCatalogue,
 };

@@ -218,9 +218,10 @@ export const recTraining = () => [
 
 export function comparing(): Option[] {
   const own = [
-    new Option('--attention <types>', 'a,b,c, all, or a JSON array (default: those made to be trained)').argParser(
-      toAttention,
-    ),
+    new Option(
+      '--attention <types>',
+      'a,b,c, all, or a JSON array (default: dense, a window, trainable types)',
+    ).argParser(toAttention),
     new Option('--model <name>', 'sasrec (default) or bert4rec'),
     numeric('--epochs <n>', 'the passes over the data that each type gets (default: 20)'),
     new Option('--lengths <a,b,...>', 'where to measure scaling (default: 128,512,2048,8192)').argParser((text) =>
