@@ -7,6 +7,7 @@
 import { calibrateILRe, useBackend } from '../src';
 import { Random } from '../src/data/random';
 import { Scan } from '../src/inference/ilre/scan';
+import { chunksOf } from '../src/inference/sharing';
 import { passkeyHost } from './passkey-host';
 import { keyLength, PasskeyPrompts } from './passkey-host-prompts';
 
@@ -27,8 +28,8 @@ async function main(folder?: string): Promise<void> {
   console.log(`all keys and values of ${length} tokens: ${4 * 2 * layers * keyHeads * headDim * length} bytes`);
   for (let layer = 0; layer < layers; layer++) {
     const settings = { layer, sinks: 4, window: 256, chunkSize: 512, dualChunk: true };
-    const scan = new Scan(model.network, prompts.text(length, random), settings);
-    await scan.read();
+    const scan = new Scan(model.network, length, settings);
+    for (const chunk of chunksOf(prompts.text(length, random), 512, 4)) await scan.read(chunk);
     console.log(`retrieving at layer ${layer}: ${scan.bytes} bytes`);
     scan.dispose();
   }

@@ -6,6 +6,12 @@ export interface Answered {
   answer: readonly number[];
 }
 
+/** The cross-entropy of one token. */
+export function lossOf(logits: Float32Array, id: number): number {
+  const peak = logits.reduce((a, b) => Math.max(a, b));
+  return Math.log(logits.reduce((sum, logit) => sum + Math.exp(logit - peak), 0)) + peak - logits[id];
+}
+
 /** The mean loss of the answers' tokens, when the prompts are read through a policy in batches and the answers forced. */
 export async function answerLoss(
   network: TokenNetwork,
@@ -25,9 +31,7 @@ export async function answerLoss(
         const logits = await reader.read(tokens);
         for (const [i, { answer }] of batch.entries()) {
           if (step >= answer.length) continue;
-          const own = logits.subarray(i * size, (i + 1) * size);
-          const peak = own.reduce((a, b) => Math.max(a, b));
-          total += Math.log(own.reduce((sum, logit) => sum + Math.exp(logit - peak), 0)) + peak - own[answer[step]];
+          total += lossOf(logits.subarray(i * size, (i + 1) * size), answer[step]);
           count++;
         }
         tokens = batch.map(({ answer }) => (step + 1 < answer.length ? [answer[step]] : []));

@@ -14,11 +14,11 @@ export class ReadAborted extends Error {}
 const millisecondsBetweenYields = 20;
 
 export class Pace {
-  private yielded = performance.now();
-
+  /** @param clock Shared by the parts of a read, each of which may be too short to yield by its own. */
   constructor(
-    private readonly aborted: () => boolean,
+    private readonly aborted: () => boolean = () => false,
     private readonly onProgress?: (progress: ReadProgress) => void,
+    private readonly clock = { yielded: performance.now() },
   ) {}
 
   /**
@@ -27,17 +27,22 @@ export class Pace {
    */
   async rest(read: number, total: number): Promise<void> {
     this.onProgress?.({ read: Math.floor(read), total });
-    if (performance.now() - this.yielded >= millisecondsBetweenYields) {
+    if (performance.now() - this.clock.yielded >= millisecondsBetweenYields) {
       await breathe();
-      this.yielded = performance.now();
+      this.clock.yielded = performance.now();
     }
     if (this.aborted()) throw new ReadAborted();
   }
 
+  /** The pace of work that reads no more of the prompt, and so reports nothing. */
+  silent(): Pace {
+    return new Pace(this.aborted, undefined, this.clock);
+  }
+
   /** The pace of one stage of a read, which takes it from `from` to `to` of its `total` tokens. */
   part(from: number, to: number, total: number): Pace {
-    return new Pace(this.aborted, ({ read, total: own }) =>
-      this.onProgress?.({ read: Math.floor(from + ((to - from) * read) / own), total }),
-    );
+    const report = ({ read, total: own }: ReadProgress) =>
+      this.onProgress?.({ read: Math.floor(from + ((to - from) * read) / own), total });
+    return new Pace(this.aborted, report, this.clock);
   }
 }

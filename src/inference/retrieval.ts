@@ -5,8 +5,10 @@ import type { TextRange } from '../data/text/sentences';
 import type { Tokenizer } from '../data/tokenizers/tokenizer';
 import * as v from '../data/valibot';
 import type { TokenNetwork } from '../models/language';
+import { copyingLayer } from './copying';
+import { Pace } from './pace';
 import { type ContextType, fullContext, type Reader } from './policy';
-import { requireDense } from './requirements';
+import { requireDense, windowOf } from './requirements';
 
 export type Ids = readonly number[];
 
@@ -28,12 +30,29 @@ export interface ScoredSpan extends Span {
   score: number;
 }
 
+/** A query, and the context that it is about, which is not empty. */
+export interface Asked {
+  context: Ids;
+  query: Ids;
+  source?: Source;
+}
+
+/** What a retrieval context gave the model to read in place of a prompt. */
+export interface Kept {
+  /** The length of the prompt. */
+  promptTokens: number;
+  /** The length of what the model read, the query included. */
+  tokens: number;
+  /** The runs of the prompt's tokens that stayed, in order. The last ends with the query. Text needs a tokenizer. */
+  passages: { from: number; to: number; text: string }[];
+}
+
 /** A method that is set up for one model. */
 export interface Retriever {
   /** Whether this context would be kept whole, whatever the query. */
   keepsAll(context: Ids): boolean;
-  /** For each query, the parts to keep, in order. The context, which is not empty, is read once for all of them. */
-  select(context: Ids, queries: readonly Ids[], source?: Source): Promise<ScoredSpan[][]>;
+  /** For each query, the parts to keep, in order. What several contexts begin with is read once. */
+  select(asked: readonly Asked[], pace?: Pace): Promise<ScoredSpan[][]>;
   /** What goes in the gap after a kept part, if the next was not its neighbour. Default: nothing. */
   between?(context: Ids, before: Span): Ids;
 }
@@ -59,61 +78,99 @@ export const tokenLimit = (min = 1) =>
 /** A share of the length that the model was trained on, in tokens. */
 export const shareOfLength = ({ body }: TokenNetwork, share: number) => Math.ceil(share * body.config.maxLength);
 
-/** Refuses a layer whose attention scores cannot be read. */
-export function checkLayer(name: string, { body }: TokenNetwork, layer: number): void {
-  const { layers } = body.config;
-  if (layer >= layers) throw new Error(`${name}: "layer" must be from 0 to ${layers - 1}, but got ${layer}.`);
-  requireDense(name, body.config, layer);
+/**
+ * Checks the layer whose attention is to be read, and gives a function that finds it if none was named: that of the
+ * head that copies best, or else `fallback`.
+ */
+export function layerFinder(name: string, network: TokenNetwork, given: number | undefined, fallback: number) {
+  const { config } = network.body;
+  if (given !== undefined && given >= config.layers)
+    throw new Error(`${name}: "layer" must be from 0 to ${config.layers - 1}, but got ${given}.`);
+  requireDense(name, config, given ?? 0);
+  let layer = given;
+  return async (pace: Pace): Promise<number> => {
+    // A layer with a window never learned to look far.
+    const far = [...config.attention.keys()].filter((at) => windowOf(config, at) === undefined);
+    layer ??=
+      (await copyingLayer(network, pace.silent())) ?? far.find((at) => at >= fallback) ?? far.at(-1) ?? fallback;
+    requireDense(name, config, layer);
+    return layer;
+  };
 }
 
-/** Each prompt as the kept parts of its context and then its query. Prompts with the same context share its reading. */
-export async function shortened(retriever: Retriever, prompts: readonly Ids[], queryLength: number): Promise<Ids[]> {
-  const groups = new Map<string, number[]>();
-  for (const [i, prompt] of prompts.entries()) {
-    const key = prompt.slice(0, -queryLength).join();
-    groups.set(key, [...(groups.get(key) ?? []), i]);
-  }
-  const results = [...prompts];
-  for (const members of groups.values()) {
-    const context = prompts[members[0]].slice(0, -queryLength);
-    if (context.length === 0 || retriever.keepsAll(context)) continue;
-    const queries = members.map((i) => prompts[i].slice(-queryLength));
-    for (const [i, spans] of (await retriever.select(context, queries)).entries()) {
-      const kept = spans.flatMap(({ from, to }, j) => [
-        ...(j > 0 && from > spans[j - 1].to ? (retriever.between?.(context, spans[j - 1]) ?? []) : []),
-        ...context.slice(from, to),
-      ]);
-      results[members[i]] = [...kept, ...queries[i]];
+const isWhole = (retriever: Retriever, context: Ids) => context.length === 0 || retriever.keepsAll(context);
+
+/** Each prompt as the kept parts of its context and then its query, and where in it those are. */
+export async function shortened(
+  retriever: Retriever,
+  prompts: readonly Ids[],
+  queryLength: number,
+  pace?: Pace,
+): Promise<{ ids: Ids; runs: Span[] }[]> {
+  const all = prompts.map((prompt) => ({ context: prompt.slice(0, -queryLength), query: prompt.slice(-queryLength) }));
+  const asked = all.filter(({ context }) => !isWhole(retriever, context));
+  const selected = asked.length > 0 ? await retriever.select(asked, pace) : [];
+  return all.map((one, i) => {
+    const { context, query } = one;
+    const spans: Span[] = selected[asked.indexOf(one)] ?? [{ from: 0, to: context.length }];
+    const kept = spans.flatMap(({ from, to }, j) => [
+      ...(j > 0 && from > spans[j - 1].to ? (retriever.between?.(context, spans[j - 1]) ?? []) : []),
+      ...context.slice(from, to),
+    ]);
+    const runs: Span[] = [];
+    for (const { from, to } of [...spans, { from: context.length, to: prompts[i].length }]) {
+      const last = runs.at(-1);
+      if (last?.to === from) last.to = to;
+      else runs.push({ from, to });
     }
-  }
-  return results;
+    return { ids: [...kept, ...query], runs };
+  });
 }
+
+/** The share of a read's progress that choosing takes. The rest is the model's reading of what was chosen. */
+const choosingShare = 0.9;
 
 /** A retrieval method as a `context` of `generate`. */
 export function retrievalContext(type: RetrievalType): ContextType {
   return {
     options: { ...type.options, queryLength: v.optional(integer()) },
     create: ({ queryLength, ...options }) => ({
-      open(network, _prompts, maxTokens, hooks, tokenizer) {
+      open(network, prompts, maxTokens, hooks, tokenizer) {
         const retriever = type.open(network, options, tokenizer);
         const { positions, maxLength } = network.body.config;
         let reader: Reader | undefined;
-        return {
-          async read(tokens) {
-            if (reader) return reader.read(tokens);
+        let short: Awaited<ReturnType<typeof shortened>> = [];
+        const textOf = (ids: Ids) => tokenizer?.decode(ids.filter((id) => id < tokenizer.size)) ?? '';
+        const own: Reader & { kept(sequence: number): Kept | undefined } = {
+          async read(tokens, pace = new Pace()) {
+            if (reader) return reader.read(tokens, pace);
             const tail = Number(queryLength ?? Math.min(64, shareOfLength(network, 1 / 4)));
-            const prompts = await shortened(retriever, tokens, tail);
-            const long = prompts.find(({ length }) => length > maxLength);
+            const total = tokens.reduce((sum, { length }) => sum + length, 0);
+            const chosen = tokens.every((prompt) => isWhole(retriever, prompt.slice(0, -tail)))
+              ? 0
+              : choosingShare * total;
+            short = await shortened(retriever, tokens, tail, pace.part(0, chosen, total));
+            const kept = short.map(({ ids }) => ids);
+            const long = kept.find(({ length }) => length > maxLength);
             if (long && positions !== 'rotary') {
               throw new Error(
                 `${type.name}: the model has learned ${maxLength} positions, but what is kept of the prompt has ${long.length} tokens. Lower "budget" or "queryLength".`,
               );
             }
-            reader = fullContext().open(network, prompts, maxTokens, hooks);
-            return reader.read(prompts);
+            reader = fullContext().open(network, kept, maxTokens, hooks);
+            const logits = await reader.read(kept, pace.part(chosen, total, total));
+            await pace.rest(total, total);
+            return logits;
           },
+          kept: (i) =>
+            short[i] && {
+              promptTokens: prompts[i].length,
+              tokens: short[i].ids.length,
+              passages: short[i].runs.map((run) => ({ ...run, text: textOf(prompts[i].slice(run.from, run.to)) })),
+            },
           dispose: () => reader?.dispose(),
         };
+        return own;
       },
     }),
   };

@@ -4,6 +4,7 @@ import { MultiHead } from '../layers/attention/multi-head';
 import { Layout } from '../layers/layout';
 import type { Heads } from '../layers/pass';
 import type { Transformer } from '../models/transformer';
+import type { Pace } from './pace';
 
 /** From a layer's heads before rotation, which are borrowed, to its attention's output, shaped like the queries. */
 export type AttendLater = (layer: number, heads: Heads) => Promise<tf.Tensor4D>;
@@ -16,6 +17,7 @@ export async function forwardStepwise(
   body: Transformer,
   tokens: readonly number[],
   attend: AttendLater,
+  pace: Pace,
 ): Promise<tf.Tensor2D> {
   const pass = () => ({ layout: Layout.packed([tokens.length]) });
   let x = tf.tidy(() => body.forward([tokens], { layers: 0 }).hidden);
@@ -34,6 +36,7 @@ export async function forwardStepwise(
         return block.forward(input, own, () => attention.combine(out, own));
       });
       tf.dispose([input, out]);
+      await pace.rest(block.layer + 1, body.blocks.length);
     }
     return tf.tidy(() => body.finalNorm?.forward(x) ?? tf.clone(x));
   } finally {

@@ -57,7 +57,8 @@ async function star() {
   const model = language({ maxLength: 64, layers: 2 });
   for (const variable of model.weights.values()) if (variable.rank === 2) variable.assign(tf.mul(variable, 30));
   const generate = async (prompt, context, options) => {
-    const settings = { maxTokens: 8, context: { type: 'star', queryLength: 3, ...context }, ...options };
+    // With `hosts`, one process runs the two phases too, and counts the same pairs.
+    const settings = { maxTokens: 8, context: { type: 'star', queryLength: 3, hosts: 99, ...context }, ...options };
     const { ids, density } = await model.generate(prompt, settings);
     return { ids, density };
   };
@@ -68,7 +69,7 @@ async function star() {
     return forward(sequences, options);
   };
   await generate(tokens(27, 1), {});
-  const blocksRead = [...lengths];
+  const blocksRead = lengths.reduce((a, b) => a + b);
   const stopper = new AbortController();
   const settings = { maxTokens: 8, context: 'star', signal: stopper.signal };
   const stopped = [];

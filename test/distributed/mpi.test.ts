@@ -63,7 +63,7 @@ describeNeeding('mpirun', !hasMpi && 'install openmpi-bin and mpich', () => {
     it('runs one block of Star Attention on each rank, and generates what one process does', () => {
       const block = 24 / ranks;
       for (const [rank, { star }] of all.entries())
-        expect(star).toEqual({ ...single.star, blocksRead: [rank === 0 ? block : 2 * block] });
+        expect(star).toEqual({ ...single.star, blocksRead: rank === 0 ? block : 2 * block });
       expect(new Set(single.star.greedy.ids).size).toBeGreaterThan(1);
       expect(single.star.stopped.at(-1)).toBe('aborted');
     });

@@ -18,8 +18,8 @@ describe.each(Object.entries(variants))('on a model like %s', (_, options) => {
     const dense = own(new Decoder(network, [0]));
     dense.feed([ids]);
     for (const layer of [1, 2]) {
-      const scan = own(new Scan(network, ids, { layer, sinks: 2, window: 64, chunkSize: 64, dualChunk: false }));
-      await scan.read();
+      const scan = own(new Scan(network, ids.length, { layer, sinks: 2, window: 64, chunkSize: 64, dualChunk: false }));
+      await scan.read(ids);
       const stored = tf.tidy(() => tf.slice(dense.cache.slots.get(layer).view().k, 0, [1, 2, ids.length, 8]));
       expectWithin(await scan.keys[0].data(), await read(stored));
     }

@@ -64,9 +64,10 @@ export async function calibrateBatchMax(
   const { network } = model;
   const trials: BatchMaxCalibration['trials'] = [];
 
+  const bytesOf = (own: typeof given) =>
+    sequenceBytes(network.body, batchMaxSettings(own, network.body, { batch: 1, promptLength, maxTokens }));
   const resultFor = (own: typeof given): BatchMaxCalibration => {
-    const settings = batchMaxSettings(own, network.body, { batch: 1, promptLength, maxTokens });
-    const each = sequenceBytes(network.body, settings);
+    const each = bytesOf(own);
     const batchSize = Math.floor(maxBytes / each);
     if (batchSize === 0) {
       const why = trials.length > 1 ? ', and smaller budgets lose too much. Raise it or "tolerance"' : '. Raise it';
@@ -85,7 +86,7 @@ export async function calibrateBatchMax(
   const full = await lossOf({ ...given, chunkSize, variant: 'chunked' }, 1);
   trials.push({ loss: full });
   const holds = async (budget: number) => {
-    const fitting = maxBytes / sequenceBytes(network.body, { ...at(budget), batch: 1, promptLength, maxTokens });
+    const fitting = maxBytes / bytesOf(at(budget));
     const loss = await lossOf(at(budget), Math.max(1, Math.floor(fitting)));
     trials.push({ budget, loss });
     return loss <= (1 + tolerance) * full;

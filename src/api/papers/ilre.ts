@@ -96,7 +96,7 @@ export async function calibrateILRe(
       const context = [...filler.slice(0, at), ...fact, ...filler.slice(at)];
       hidden++;
       for (const candidate of candidates) {
-        const [kept] = await candidate.retriever.select(context, [question]);
+        const [kept] = await candidate.retriever.select([{ context, query: question }]);
         if (kept.some(({ from, to }) => from <= at && to >= at + fact.length)) candidate.hits++;
       }
     }

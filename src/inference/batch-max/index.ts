@@ -14,12 +14,13 @@ import * as tf from '../../kernels/tf';
 import type { Hooks } from '../../layers/pass';
 import type { TokenNetwork } from '../../models/language';
 import { readAndDispose } from '../../ops/read';
-import { breathe } from '../../training/trainer';
 import { DecodingCache } from '../cache';
 import { Decoder } from '../decoder';
+import { Pace } from '../pace';
 import { defineContext, type MemoryUse, type Reader } from '../policy';
+import { sliding } from '../sliding';
 import type { Slots } from '../slots';
-import { type BatchMaxSettings, batchMaxEntries, batchMaxSettings, capacityOf } from './options';
+import { type BatchMaxSettings, batchMaxEntries, batchMaxSettings, capacityOf, evicts } from './options';
 
 type Tokens = readonly (readonly number[])[];
 
@@ -55,9 +56,8 @@ export class BatchMaxReader implements Reader {
     private readonly network: TokenNetwork,
     private readonly settings: BatchMaxSettings,
   ) {
-    const { batch, variant, budget, promptLength, maxTokens } = settings;
-    this.decoder = new Decoder(network, new Array(batch).fill(0), new DecodingCache(capacityOf(settings)));
-    this.evicts = variant === 'batch-max' && budget < promptLength + maxTokens - 1;
+    this.decoder = new Decoder(network, new Array(settings.batch).fill(0), new DecodingCache(capacityOf(settings)));
+    this.evicts = evicts(settings);
   }
 
   /** |kv|: the slots in use, padding included. It is the same in every layer. */
@@ -65,19 +65,27 @@ export class BatchMaxReader implements Reader {
     return this.decoder.cache.slots.get(0)?.used ?? 0;
   }
 
-  async read(tokens: Tokens): Promise<Float32Array> {
+  async read(tokens: Tokens, pace = new Pace()): Promise<Float32Array> {
     const { variant, budget, chunkSize } = this.settings;
     if (variant === 'decode-only' && this.reads > 0 && (this.reads === 1 || this.size === budget)) this.keepNewest();
     this.reads++;
     const longest = tokens.reduce((most, { length }) => Math.max(most, length), 0);
-    for (let left = longest; ; await breathe()) {
+    const total = tokens.reduce((sum, { length }) => sum + length, 0);
+    const doneWith = (left: number) => tokens.reduce((sum, { length }) => sum + Math.max(0, length - left), 0);
+    for (let left = longest; ; ) {
       if (this.evicts && this.size === budget) this.evict();
       const count = Math.min(left, chunkSize, this.evicts ? budget - this.size : Infinity);
       // Counting from the end is padding on the left.
       const chunk = tokens.map((all) => all.slice(-left, Math.max(0, all.length - left + count)));
+      const own = pace.part(doneWith(left), doneWith(left - count), total);
       left -= count;
-      if (left === 0) return this.scoring((hooks) => this.decoder.next(chunk, { hooks }));
-      await this.scoring((hooks) => this.decoder.feed(chunk, { hooks }));
+      if (left > 0) {
+        await this.scoring(async (hooks) => (await this.decoder.read(chunk, { hooks }, own)).dispose());
+        continue;
+      }
+      const logits = await this.scoring((hooks) => this.decoder.next(chunk, { hooks }, own));
+      if (this.reads === 1) await pace.rest(total, total);
+      return logits;
     }
   }
 
@@ -90,15 +98,16 @@ export class BatchMaxReader implements Reader {
   }
 
   /** Runs a pass, and adds its attention to the slots' sums, averaged over the query heads that share a slot. */
-  private async scoring<Result>(pass: (hooks?: Hooks) => Result | Promise<Result>): Promise<Result> {
+  private async scoring<Result>(pass: (hooks?: Hooks) => Promise<Result>): Promise<Result> {
     const { cache } = this.decoder;
-    const { heads, keyHeads } = this.network.body.config;
+    const { heads, keyHeads, layers } = this.network.body.config;
     const sums: tf.Tensor[] = [];
     const hooks: Hooks = { columns: (_, compute) => void sums.push(tf.keep(compute().sums)) };
     try {
       const result = await pass(this.evicts ? hooks : undefined);
-      for (const [layer, values] of (await Promise.all(sums.map(readAndDispose))).entries())
-        cache.slots.get(layer)?.addScores(values, keyHeads / heads);
+      // A long chunk goes through the layers in several pieces.
+      for (const [i, values] of (await Promise.all(sums.map(readAndDispose))).entries())
+        cache.slots.get(i % layers)?.addScores(values, keyHeads / heads);
       this.peak.bytes = Math.max(this.peak.bytes, cache.bytes);
       this.peak.tokens = Math.max(this.peak.tokens, this.size);
       return result;
@@ -128,7 +137,8 @@ export const batchMaxContext = defineContext({
     open(network, prompts, maxTokens) {
       const promptLength = prompts.reduce((most, { length }) => Math.max(most, length), 0);
       const load = { batch: prompts.length, promptLength, maxTokens };
-      return new BatchMaxReader(network, batchMaxSettings(options, network.body, load));
+      const settings = batchMaxSettings(options, network.body, load);
+      return sliding(network.body.config.maxLength, prompts, () => new BatchMaxReader(network, settings));
     },
   }),
 });

@@ -4,15 +4,19 @@ import { integer, oneOf, type Parsed, positive } from '../../data/options';
 import * as v from '../../data/valibot';
 import type { Transformer } from '../../models/transformer';
 import { refusal, requireDense, requirePositions } from '../requirements';
+import { longestHeld } from '../sliding';
 import { slotBytes } from '../slots';
 
 export interface BatchMaxContextOptions {
   type: 'batch-max';
-  /** The cap: the tokens that each head keeps. Default: the most that fit `maxBytes`, or half of `maxLength` up to 1024. */
+  /** The cap: the tokens that each head keeps. Default: all of them, or else the most that fit `maxBytes`. */
   budget?: number;
   /** The tokens evicted, and read, at a time. Default: a quarter of `budget`, at most 64. */
   chunkSize?: number;
-  /** The bytes that the batch's cache and temporaries may take, weights aside. A batch that needs more is refused. */
+  /**
+   * The bytes that the batch's cache and temporaries may take, weights aside. A batch that needs more is refused.
+   * Without it, the default `budget` aims at 2 GiB, but is at least half of `maxLength` or 1024, whichever is less.
+   */
   maxBytes?: number;
   /** Evicts by the average attention that a token got, which is the default, or by its total. */
   ranking?: 'average' | 'sum';
@@ -40,12 +44,20 @@ export interface Load {
 }
 
 /** `budget` and `chunkSize` are Infinity in the modes that have none. */
-export type BatchMaxSettings = Load & Pick<Options, 'variant' | 'ranking'> & { budget: number; chunkSize: number };
+export interface BatchMaxSettings extends Load, Pick<Options, 'variant' | 'ranking'> {
+  budget: number;
+  chunkSize: number;
+  /** The most tokens that a sequence will read before it ends or slides. */
+  span: number;
+}
+
+const defaultBytes = 2 ** 31;
+
+export const evicts = ({ variant, budget, span }: BatchMaxSettings) => variant === 'batch-max' && budget < span;
 
 /** The most slots that a head will hold. */
-export function capacityOf({ variant, budget, promptLength, maxTokens }: BatchMaxSettings): number {
-  if (variant === 'decode-only') return promptLength;
-  return Math.min(budget, promptLength + Math.max(0, maxTokens - 1));
+export function capacityOf({ variant, budget, promptLength, span }: BatchMaxSettings): number {
+  return variant === 'decode-only' ? promptLength : Math.min(budget, span);
 }
 
 /** A bound on one sequence's cache and temporaries together, where attention is a fused kernel. */
@@ -59,7 +71,7 @@ export function sequenceBytes({ config, vocabularySize }: Transformer, settings:
   const tokenFloats = 6 * dim + 2 * headDim + Math.max(attention, 3 * ffnDim);
   const passFloats = Math.min(chunkSize, promptLength) * tokenFloats + vocabularySize + (layers + 2) * keyHeads * slots;
   // Between passes, an eviction copies one layer at a time.
-  const copied = variant === 'batch-max' || variant === 'decode-only' ? layerBytes : 0;
+  const copied = evicts(settings) || variant === 'decode-only' ? layerBytes : 0;
   return layers * layerBytes + Math.max(4 * passFloats, copied);
 }
 
@@ -69,7 +81,7 @@ const fail = refusal('batch-max');
 export function batchMaxSettings(options: Options, body: Transformer, load: Load): BatchMaxSettings {
   const { variant, ranking, maxBytes } = options;
   requireDense('batch-max', body.config);
-  requirePositions('batch-max', body.config, load.promptLength, load.maxTokens);
+  requirePositions('batch-max', body.config, load.promptLength);
   const [capped, chunked] = [
     variant === 'batch-max' || variant === 'decode-only',
     variant === 'batch-max' || variant === 'chunked',
@@ -78,22 +90,27 @@ export function batchMaxSettings(options: Options, body: Transformer, load: Load
   if (!chunked && options.chunkSize)
     fail(`the variant '${variant}' reads the prompt at once, so leave "chunkSize" out`);
 
+  const { maxLength } = body.config;
+  const span = longestHeld(maxLength, load.promptLength, load.maxTokens);
+  // After a slide, a sequence of any length up to the limit is read as a prompt.
+  const promptLength = span < load.promptLength + load.maxTokens - 1 ? span : load.promptLength;
   const settingsAt = (budget: number): BatchMaxSettings => {
     const chunkSize = chunked ? (options.chunkSize ?? Math.min(64, Math.ceil(budget / 4))) : Infinity;
-    return { ...load, variant, ranking, budget, chunkSize };
+    return { ...load, promptLength, span, variant, ranking, budget, chunkSize };
   };
   const bytesAt = (budget: number) => load.batch * sequenceBytes(body, settingsAt(budget));
 
   let budget = options.budget ?? (capped ? 2 : Infinity);
   if (variant === 'batch-max' && !options.budget) {
-    if (maxBytes) {
-      budget = (options.chunkSize ?? 1) + 1;
-      for (let most = load.promptLength + load.maxTokens - 1; budget < most; ) {
-        const middle = Math.ceil((budget + most) / 2);
-        if (bytesAt(middle) <= maxBytes) budget = middle;
-        else most = middle - 1;
-      }
-    } else budget = Math.min(1024, Math.max(2, Math.ceil(body.config.maxLength / 2)));
+    const least = maxBytes ? 2 : Math.min(1024, Math.max(2, Math.ceil(maxLength / 2)));
+    const fits = (tried: number) => bytesAt(tried) <= (maxBytes ?? defaultBytes);
+    budget = Math.max(least, (options.chunkSize ?? 1) + 1);
+    if (fits(span)) budget = Math.max(budget, span);
+    for (let most = span - 1; budget < most; ) {
+      const middle = Math.ceil((budget + most) / 2);
+      if (fits(middle)) budget = middle;
+      else most = middle - 1;
+    }
   }
   const settings = settingsAt(budget);
   if (variant === 'batch-max' && settings.chunkSize >= budget)

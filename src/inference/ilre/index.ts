@@ -6,21 +6,24 @@
  * the whole model then reads as a new prompt. Time and memory grow linearly with the context.
  *
  * Layers count from 0, so the paper's l_R is `layer` + 1. Shares are rounded so that they add up to the budget. The
- * default sizes shrink for models trained on short sequences, and Dual Chunk Attention is on past the trained length.
+ * default layer is found by a probe, the default sizes follow the trained length, and Dual Chunk Attention is on past the trained length.
  */
 
 import { flag, integer, oneOf, type Parsed } from '../../data/options';
 import * as v from '../../data/valibot';
 import type { TokenNetwork } from '../../models/language';
-import { checkLayer, defineRetrieval, type ScoredSpan, shareOfLength, tokenLimit } from '../retrieval';
+import { Pace } from '../pace';
+import { easyLength } from '../requirements';
+import { defineRetrieval, layerFinder, type ScoredSpan, shareOfLength, tokenLimit } from '../retrieval';
+import { chunksOf, groupedBy, readShared, type SharedReading } from '../sharing';
 import { allocate, poolings, poolsFor } from './allocation';
 import { Scan } from './scan';
 
 export interface ILReOptions {
   type: 'ilre';
-  /** The tokens of the context to keep, besides the sinks. Default 4096, or half of `maxLength` if that is less. */
+  /** The tokens of the context to keep, besides the sinks. Default: an eighth of `maxLength`, from 512 to 4096. */
   budget?: number;
-  /** The retrieval layer, from 0, which `calibrateILRe` finds. Default 2, or the last if there are fewer. */
+  /** The retrieval layer, from 0. Default: that of the head that copies best. `calibrateILRe` may find an earlier one. */
   layer?: number;
   /** The first tokens, which every chunk sees and which are always kept. Default 4. */
   sinks?: number;
@@ -54,14 +57,13 @@ const entries = {
 
 function resolve(network: TokenNetwork, options: Parsed<typeof entries>) {
   const {
-    budget = Math.min(4096, shareOfLength(network, 1 / 2)),
-    layer = Math.min(2, network.body.config.layers - 1),
+    budget = easyLength(network.body.config),
     chunkSize = Math.min(1024, shareOfLength(network, 1 / 4)),
     window = Math.floor(chunkSize / 2),
   } = options;
   const preset = options.pooling ? poolings[options.pooling] : poolsFor(budget);
   const { maxPools = preset.maxPools, averagePools = preset.averagePools } = options;
-  return { ...options, budget, layer, chunkSize, window, maxPools, averagePools };
+  return { ...options, budget, chunkSize, window, maxPools, averagePools };
 }
 
 /** The runs of neighbours among ascending indices, each with its best score. */
@@ -80,32 +82,43 @@ export const ilre = defineRetrieval({
   options: entries,
   open(network, options) {
     const settings = resolve(network, options);
-    const { budget, sinks, layer } = settings;
-    const { positions, maxLength } = network.body.config;
-    checkLayer('ilre', network, layer);
+    const { budget, sinks, chunkSize } = settings;
+    const { positions, maxLength, layers } = network.body.config;
+    const findLayer = layerFinder('ilre', network, options.layer, Math.min(2, layers - 1));
     if (options.dualChunk && positions !== 'rotary')
       throw new Error('ilre: "dualChunk" moves keys by rotation, but the model has learned positions. Leave it out.');
     return {
       keepsAll: ({ length }) => length <= sinks + budget,
-      async select(context, queries) {
-        const longest = queries.reduce((most, { length }) => Math.max(most, context.length + length), 0);
-        if (positions !== 'rotary' && longest > maxLength) {
+      async select(asked, pace = new Pace()) {
+        const lengths = asked.map(({ context, query }) => context.length + query.length);
+        const long = lengths.find((length) => length > maxLength);
+        if (positions !== 'rotary' && long) {
           throw new Error(
-            `ilre: the model has learned ${maxLength} positions, too few to read ${longest} tokens. Use youra, which reads a text in pieces.`,
+            `ilre: the model has learned ${maxLength} positions, too few to read ${long} tokens. Use youra, which reads a text in pieces.`,
           );
         }
-        const scan = new Scan(network, context, { ...settings, dualChunk: options.dualChunk ?? longest > maxLength });
-        try {
-          await scan.read();
-          const kept: ScoredSpan[][] = [];
-          for (const query of queries) {
-            const scores = await scan.scores(query);
-            kept.push(runsOf(allocate(scores, budget, sinks, settings), scores));
-          }
-          return kept;
-        } finally {
-          scan.dispose();
+        const layer = await findLayer(pace);
+        const chunks = asked.map(({ context }) => chunksOf(context, chunkSize, sinks));
+        const isDual = (i: number) => options.dualChunk ?? lengths[i] > maxLength;
+        const kept: ScoredSpan[][] = [];
+        const count = (some: readonly number[]) => some.reduce((sum, i) => sum + asked[i].context.length, 0);
+        let done = 0;
+        // Where Dual Chunk Attention puts a key depends on how many chunks follow it.
+        for (const group of groupedBy(asked.keys(), (i) => (isDual(i) ? [chunks[i].length] : []))) {
+          const longest = Math.max(...group.map((i) => asked[i].context.length));
+          const reading: SharedReading<Scan> = {
+            chunks: group.map((i) => chunks[i]),
+            read: (scan, chunk, own) => scan.read(chunk, own),
+            async finish(scan, member) {
+              const scores = await scan.scores(asked[group[member]].query, pace.silent());
+              kept[group[member]] = runsOf(allocate(scores, budget, sinks, settings), scores);
+            },
+          };
+          const scan = new Scan(network, longest, { ...settings, layer, dualChunk: isDual(group[0]) });
+          await readShared(scan, reading, pace.part(done, done + count(group), count([...asked.keys()])));
+          done += count(group);
         }
+        return kept;
       },
     };
   },

@@ -4,12 +4,11 @@ import type { MultiHead } from '../../layers/attention/multi-head';
 import { Layout } from '../../layers/layout';
 import type { Hooks, Keys } from '../../layers/pass';
 import type { TokenNetwork } from '../../models/language';
-import { attend, attentionColumns } from '../../ops/attention';
-import { readAndDispose } from '../../ops/read';
 import { anglesOf, rotate } from '../../ops/rotary';
-import { breathe } from '../../training/trainer';
 import { DecodingCache } from '../cache';
 import { Decoder } from '../decoder';
+import { Pace } from '../pace';
+import { peakAttention } from '../peaks';
 import type { Ids } from '../retrieval';
 
 export interface ScanSettings {
@@ -33,65 +32,59 @@ function moveSinks(keys: Keys, sinks: number, distance: number, frequencies?: Fl
 /** One context, read as far as the retrieval layer's keys. */
 export class Scan {
   /** Those keys, by chunk: each [1, keyHeads, tokens, headDim], rotated. */
-  readonly keys: tf.Tensor4D[] = [];
-  private readonly cache: DecodingCache;
+  readonly keys: tf.Tensor4D[];
   private readonly decoder: Decoder;
-  private sinkDistance = 0;
+  /** How far the sinks are moved in the current pass. Forks share it, since their caches share the function that reads it. */
+  private readonly moved: { distance: number };
 
+  /** @param length The context's, or another of as many chunks. */
   constructor(
     private readonly network: TokenNetwork,
-    private readonly context: Ids,
+    private readonly length: number,
     private readonly settings: ScanSettings,
+    parent?: Scan,
   ) {
     const { sinks, window, chunkSize } = settings;
-    const capacity = Math.min(context.length, sinks + window + chunkSize);
-    this.cache = new DecodingCache(capacity, (keys, layer) =>
-      moveSinks(keys, sinks, this.sinkDistance, network.body.frequenciesOf(layer)),
-    );
-    this.decoder = new Decoder(network, [0], this.cache);
+    const show = (keys: Keys, layer: number) =>
+      moveSinks(keys, sinks, this.moved.distance, network.body.frequenciesOf(layer));
+    this.keys = parent?.keys.map((k) => tf.clone(k)) ?? [];
+    this.moved = parent?.moved ?? { distance: 0 };
+    this.decoder =
+      parent?.decoder.fork() ??
+      new Decoder(network, [0], new DecodingCache(Math.min(length, sinks + window + chunkSize), show));
   }
 
   get bytes(): number {
-    return this.keys.reduce((sum, { size }) => sum + 4 * size, this.cache.bytes);
+    return this.keys.reduce((sum, { size }) => sum + 4 * size, this.decoder.cache.bytes);
   }
 
-  async read(): Promise<void> {
-    const { context } = this;
+  /** Reads the next chunk. The first has the sinks too. */
+  async read(chunk: Ids, pace = new Pace()): Promise<void> {
     const { sinks, chunkSize, dualChunk } = this.settings;
-    const chunks = Math.max(1, Math.ceil((context.length - sinks) / chunkSize));
     // Chunks count from 1, as in Eq. 6 and 7.
-    for (let i = 1; i <= chunks; i++) {
-      const tokens = context.slice(this.decoder.lengths[0], sinks + i * chunkSize);
-      if (dualChunk) this.sinkDistance = Math.max(0, i - 2) * chunkSize;
-      const distance = dualChunk ? Math.max(0, chunks - 1 - i) * chunkSize : 0;
-      this.keys.push(tf.tidy(() => tf.keep(this.project('key', tokens, distance))));
-      this.evict();
-      await breathe();
-    }
+    const [i, chunks] = [this.keys.length + 1, Math.ceil((this.length - sinks) / chunkSize)];
+    const distance = dualChunk ? Math.max(0, chunks - 1 - i) * chunkSize : 0;
+    this.keys.push(await this.project('key', chunk, { chunk: i, distance }, pace));
+    this.evict();
+    await pace.rest(1, 1);
   }
 
   /** The most attention that each token of the context gets from any head and row of the query. */
-  async scores(query: Ids): Promise<Float32Array> {
-    const { length } = this.context;
-    const results = tf.tidy(() => {
-      const q = this.project('query', query);
-      // Only the softmax's denominator is wanted, so the values are the narrowest there can be.
-      const parts = this.keys.map((k) => ({ q, k, v: tf.fill([...k.shape.slice(0, 3), 1], 0) }));
-      const lse = tf.logSumExp(tf.stack(parts.map((part) => tf.tidy(() => attend(part, {}).lse))), 0);
-      const peaks = parts.map((part) => tf.tidy(() => attentionColumns(part, lse, {}).peaks));
-      return [tf.concat(peaks, 2), lse];
-    });
-    this.decoder.truncate([length]);
-    const [peaks, lse] = await Promise.all(results.map(readAndDispose));
-    // A kernel's maximum may pass over NaN, which its sums do not.
-    if (lse.some(Number.isNaN)) {
+  async scores(query: Ids, pace = new Pace()): Promise<Float32Array> {
+    const { lengths } = this.decoder;
+    const q = await this.project('query', query, { chunk: this.keys.length, distance: 0 }, pace);
+    this.decoder.truncate(lengths);
+    const scores = await peakAttention(q, this.keys, pace).finally(() => q.dispose());
+    if (Number.isNaN(scores[0])) {
       throw new Error(
         `ilre: the attention of layer ${this.settings.layer} is NaN. Check the weights, or use another "layer".`,
       );
     }
-    const scores = new Float32Array(length);
-    for (let i = 0; i < peaks.length; i++) scores[i % length] = Math.max(scores[i % length], peaks[i]);
     return scores;
+  }
+
+  fork(): Scan {
+    return new Scan(this.network, this.length, this.settings, this);
   }
 
   dispose(): void {
@@ -100,39 +93,50 @@ export class Scan {
   }
 
   /** Reads on, and gives the retrieval layer's queries or keys as if the tokens were `distance` further on. */
-  private project(part: 'query' | 'key', tokens: Ids, distance = 0): tf.Tensor4D {
-    const attention = this.network.body.blocks[this.settings.layer].attention as MultiHead;
+  private async project(
+    part: 'query' | 'key',
+    tokens: Ids,
+    { chunk, distance }: { chunk: number; distance: number },
+    pace: Pace,
+  ): Promise<tf.Tensor4D> {
+    const { layer, dualChunk, chunkSize } = this.settings;
+    const attention = this.network.body.blocks[layer].attention as MultiHead;
     const { frequencies } = attention.host;
     const start = this.decoder.lengths[0] + distance;
-    const layout = Layout.packed([tokens.length], (_, index) => start + index);
-    const heads = attention.headsOf(part, this.attentionInput(tokens), { layout });
-    return frequencies ? rotate(heads, layout.angles(frequencies)) : heads;
+    this.moved.distance = dualChunk ? Math.max(0, chunk - 2) * chunkSize : 0;
+    const input = await this.attentionInput(tokens, pace);
+    const heads = tf.tidy(() => {
+      const layout = Layout.packed([tokens.length], (_, index) => start + index);
+      const plain = attention.headsOf(part, input, { layout });
+      return frequencies ? rotate(plain, layout.angles(frequencies)) : plain;
+    });
+    input.dispose();
+    return heads;
   }
 
-  private attentionInput(tokens: Ids): tf.Tensor2D {
+  private async attentionInput(tokens: Ids, pace: Pace): Promise<tf.Tensor2D> {
     const { layer } = this.settings;
     const { blocks, config } = this.network.body;
-    if (!config.reversible) {
-      const { hidden } = this.decoder.forward([tokens], { layers: layer });
-      return config.normPlacement === 'pre' ? blocks[layer].attentionNorm.forward(hidden) : hidden;
-    }
     // A reversible stack merges its two streams when it stops, so the layer has to run for its input to be seen.
-    const inputs: tf.Tensor2D[] = [];
+    const before = layer === 0 ? 'embeddings 0' : `block-output ${layer - 1}`;
+    const [wanted, layers] = config.reversible ? [`attention-input ${layer}`, layer + 1] : [before, layer];
+    const pieces: tf.Tensor2D[] = [];
     const hooks: Hooks = {
-      tap: (point, at, x) => void (point === 'attention-input' && at === layer && inputs.push(tf.keep(tf.clone(x)))),
+      tap: (point, at, x) => void (`${point} ${at}` === wanted && pieces.push(tf.keep(tf.clone(x)))),
     };
     try {
-      this.decoder.feed([tokens], { layers: layer + 1, hooks });
-      return tf.clone(inputs[0]);
+      (await this.decoder.read([tokens], { layers, hooks }, pace)).dispose();
+      const isNormed = config.reversible || config.normPlacement === 'post';
+      return tf.tidy(() => (isNormed ? tf.concat(pieces) : blocks[layer].attentionNorm.forward(tf.concat(pieces))));
     } finally {
-      tf.dispose(inputs);
+      tf.dispose(pieces);
     }
   }
 
   /** Leaves the sinks and the window. Every head holds the same tokens, in order. */
   private evict(): void {
     const { sinks, window } = this.settings;
-    for (const slots of this.cache.slots.values()) {
+    for (const slots of this.decoder.cache.slots.values()) {
       const dropped = slots.used - sinks - window;
       if (dropped <= 0) continue;
       const kept = Array.from({ length: sinks + window }, (_, slot) => (slot < sinks ? slot : slot + dropped));

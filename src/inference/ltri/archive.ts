@@ -42,6 +42,12 @@ export class SpanIndex {
     });
   }
 
+  /** Takes on the blocks of `other`, in a store of its own, since stores are written in place. */
+  copy({ store, blocks }: SpanIndex): void {
+    this.blocks = blocks;
+    this.store = store && tf.tidy(() => writeSlots(tf.fill(store.shape, 0), store, 0));
+  }
+
   /** [blocks]: each block's best pair of one of its spans and one of the query's (Eq. 8 and 9). */
   async scores(query: readonly Float32Array[]): Promise<Float32Array> {
     const { store, spans, blocks } = this;

@@ -2,13 +2,15 @@ import { topIndices } from '../../data/top';
 
 /** The layers' choice among the archived blocks, for one chunk (§3.5). Ties go to the older block. */
 export class Ballot {
-  /** What the latest layer to search retrieved. */
-  chosen: number[] = [];
   private readonly totals: number[] = [];
 
+  /** @param chosen What the latest layer to search retrieved. Until one has, what the layers are to use. */
   constructor(
     private readonly topBlocks: number,
     private readonly voting: boolean,
+    public chosen: readonly number[] = [],
+    /** Whether that choice is final, so that no layer need search. */
+    readonly isClosed = false,
   ) {}
 
   /** @param weight The score of the layer's retrieval head. A layer without one has no vote, and chooses alone. */

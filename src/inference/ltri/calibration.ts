@@ -8,8 +8,9 @@ import { logitsOf, type TokenNetwork } from '../../models/language';
 import { attend } from '../../ops/attention';
 import { readAndDispose } from '../../ops/read';
 import { anglesOf, rotate } from '../../ops/rotary';
+import type { RetrievalHead } from '../copying';
 import { scoresOf, summedMap, tokensOf } from './maps';
-import type { LtriSettings, RetrievalHead } from './options';
+import type { LtriSettings } from './options';
 import { lengthOf, type Span, sharedLength, Triangles, wantedVectors } from './spans';
 
 /** A prompt whose answer is a copy of its tokens from `start` on. */

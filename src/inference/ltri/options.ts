@@ -1,18 +1,12 @@
 import { between, flag, integer, oneOf, type Parsed, positive } from '../../data/options';
 import * as v from '../../data/valibot';
 import type { TransformerConfig } from '../../models/config';
-import { refusal, requireDense } from '../requirements';
-
-/** A query head that finds evidence, and the weight of its layer's vote. */
-export interface RetrievalHead {
-  layer: number;
-  head: number;
-  score: number;
-}
+import type { RetrievalHead } from '../copying';
+import { easyLength, refusal, requireDense } from '../requirements';
 
 export interface LtriContextOptions {
   type: 'ltri';
-  /** The recent tokens that are seen at their true distances. Default: half of `maxLength`, at most 4096. */
+  /** The recent tokens that are seen at their true distances. Default: half of `maxLength`, at most 4096; with the 'tokens' index an eighth, from 512 to 4096. */
   window?: number;
   /** The tokens that are archived and retrieved together. Default: `window` / 32, from 16 to 128. */
   blockSize?: number;
@@ -28,8 +22,12 @@ export interface LtriContextOptions {
   hotBlocks?: number;
   /** What a hot block's score is multiplied by at each pass. Default 0.1. */
   scoreDecay?: number;
-  /** How a span is represented. 'infllm' has no spans, and uses the mean query. Default 'dynamic'. */
-  index?: 'dynamic' | 'equal' | 'mean' | 'infllm';
+  /**
+   * How a span is represented. 'infllm' has no spans, and uses the mean query. 'tokens' has none either, and keeps every
+   * key of the retrieval heads. It is the default if the model has heads that copy and no option names heads or
+   * concerns spans. Otherwise that is 'dynamic'.
+   */
+  index?: 'tokens' | 'dynamic' | 'equal' | 'mean' | 'infllm';
   /** The most spans in a block. Default 4. */
   spans?: number;
   /** The most index vectors in a block. Default 12, or 4 for 'infllm'. */
@@ -44,14 +42,14 @@ export interface LtriContextOptions {
   overlap?: number | readonly number[];
   /** Whether decoding keeps the blocks that the last chunk retrieved. Default true, or false for 'infllm'. */
   persistent?: boolean;
-  /** At most one for each layer, as `calibrateLtri` finds them. Default: none, so each layer searches with all. */
+  /** At most one for each layer, as `calibrateLtri` finds them. Default: none, so each layer searches with all, or for 'tokens' the heads that copy. */
   retrievalHeads?: readonly RetrievalHead[];
   /** Whether a retrieval head's choice is pooled with those of earlier layers. Default true. */
   voting?: boolean;
   /** A start and an end among the prompt's tokens. Their blocks are always retrieved, which bounds any search. */
   evidence?: readonly [number, number];
-  /** Where tokens beyond the window appear: all at its edge, or where they were. Default 'window'. */
-  farPositions?: 'window' | 'original';
+  /** Where tokens beyond the window appear: all at its edge, where they were, or with the retrieved blocks 'packed' in order behind it. Default 'window', or 'packed' for 'tokens'. */
+  farPositions?: 'window' | 'original' | 'packed';
 }
 
 const byLayer = (max?: number) => {
@@ -68,26 +66,26 @@ export const ltriEntries = {
   queryLength: v.optional(integer(), 32),
   hotBlocks: v.optional(integer(0)),
   scoreDecay: v.optional(between(0, 1), 0.1),
-  index: v.optional(oneOf(['dynamic', 'equal', 'mean', 'infllm']), 'dynamic'),
-  spans: v.optional(integer(), 4),
+  index: v.optional(oneOf(['tokens', 'dynamic', 'equal', 'mean', 'infllm'])),
+  spans: v.optional(integer()),
   vectors: v.optional(integer()),
-  spanNeighbours: v.optional(oneOf(['row', 'col', 'rowcol']), 'row'),
+  spanNeighbours: v.optional(oneOf(['row', 'col', 'rowcol'])),
   lambda: v.optional(byLayer()),
-  quantile: v.optional(byLayer(1), 0.9),
-  overlap: v.optional(byLayer(1), 0.1),
+  quantile: v.optional(byLayer(1)),
+  overlap: v.optional(byLayer(1)),
   persistent: v.optional(flag()),
   retrievalHeads: v.optional(
     v.array(
       v.strictObject({ layer: integer(0), head: integer(0), score: positive() }),
       'an array of { layer, head, score }',
     ),
-    [],
   ),
   voting: v.optional(flag(), true),
   evidence: v.optional(v.strictTuple([integer(0), integer()], 'a start and an end')),
-  farPositions: v.optional(oneOf(['window', 'original']), 'window'),
+  farPositions: v.optional(oneOf(['window', 'original', 'packed'])),
 };
 
+export type LtriOptions = Parsed<typeof ltriEntries>;
 export type LtriSettings = ReturnType<typeof ltriSettings>;
 
 const fail = refusal('ltri');
@@ -111,13 +109,25 @@ function checkHeads(given: readonly RetrievalHead[], { layers, heads }: Transfor
   }
 }
 
-/** Checks the options against a model, and fills in those that depend on it. From 8,192 positions they are the paper's. */
-export function ltriSettings(options: Parsed<typeof ltriEntries>, config: TransformerConfig) {
+const spanOptions = ['spans', 'vectors', 'spanNeighbours', 'lambda', 'quantile', 'overlap'] as const;
+
+/** Whether the retrieval heads, and perhaps the index with them, are left to be found. */
+export function wantsHeads(options: LtriOptions): boolean {
+  if (options.retrievalHeads?.length) return false;
+  if (options.index) return options.index === 'tokens';
+  return !options.retrievalHeads && spanOptions.every((name) => options[name] === undefined);
+}
+
+export const paperWindow = ({ maxLength }: TransformerConfig) => Math.min(4096, Math.ceil(maxLength / 2));
+
+/** Checks the options against a model, and fills in those that depend on it. For a long model they are the paper's. */
+export function ltriSettings(options: LtriOptions, config: TransformerConfig) {
   checkModel(config);
-  checkHeads(options.retrievalHeads, config);
-  const infllm = options.index === 'infllm';
+  const { index = 'dynamic', retrievalHeads = [], spanNeighbours = 'row' } = options;
+  checkHeads(retrievalHeads, config);
+  const [infllm, byToken] = [index === 'infllm', index === 'tokens'];
   const {
-    window = Math.min(4096, Math.ceil(config.maxLength / 2)),
+    window = byToken ? easyLength(config) : paperWindow(config),
     blockSize = Math.min(128, window, Math.max(16, Math.floor(window / 32))),
     sinks = blockSize,
     topBlocks = Math.min(16, Math.ceil(window / 2 / blockSize)),
@@ -126,9 +136,10 @@ export function ltriSettings(options: Parsed<typeof ltriEntries>, config: Transf
     vectors = infllm ? 4 : 12,
     lambda = Array.from({ length: config.layers }, (_, layer) => (8 * (layer + 1) <= config.layers ? 20 : 3)),
     persistent = !infllm,
+    farPositions = byToken ? 'packed' : 'window',
     evidence,
   } = options;
-  const spans = infllm ? 1 : options.spans;
+  const spans = infllm ? 1 : (options.spans ?? 4);
   if (blockSize > window) fail(`"blockSize" must be at most "window" (${window}), but got ${blockSize}`);
   if (hotBlocks < topBlocks) fail(`"hotBlocks" must be at least "topBlocks" (${topBlocks}), but got ${hotBlocks}`);
   if (vectors < spans) fail(`"vectors" must be at least "spans" (${spans}), but got ${vectors}`);
@@ -152,8 +163,9 @@ export function ltriSettings(options: Parsed<typeof ltriEntries>, config: Transf
   return {
     ...options,
     ...{ window, blockSize, sinks, topBlocks, chunkSize, hotBlocks, spans, vectors, persistent, evidenceBlocks },
+    ...{ index, retrievalHeads, spanNeighbours, farPositions },
     lambda: perLayer('lambda', lambda),
-    quantile: perLayer('quantile', options.quantile),
-    overlap: perLayer('overlap', options.overlap),
+    quantile: perLayer('quantile', options.quantile ?? 0.9),
+    overlap: perLayer('overlap', options.overlap ?? 0.1),
   };
 }

@@ -1,7 +1,8 @@
 /** How one layer indexes the blocks that leave its window, and scores them for a chunk (§3.4, steps 1 and 2). */
 import * as tf from '../../kernels/tf';
+import type { RetrievalHead } from '../copying';
 import { SpanIndex } from './archive';
-import type { LtriSettings, RetrievalHead } from './options';
+import type { LtriSettings } from './options';
 import { type Candidates, indexSpans, type Span, Triangles, wholeSpan } from './spans';
 
 /** The attention of a chunk's tokens, from the start of the block that it begins in up to its end. */
@@ -43,6 +44,21 @@ export class BlockSearch {
         : tf.reshape(tf.sum(tf.reshape(x, [keyHeads, -1, tokens * dim]), 1), [keyHeads, tokens, dim]);
       return tf.reshape(tf.transpose(chosen, [1, 0, 2]), [tokens, -1]);
     });
+  }
+
+  get bytes(): number {
+    return this.index.bytes;
+  }
+
+  /** Takes on what `other` has seen. */
+  copy(other: BlockSearch): void {
+    this.index.copy(other.index);
+    this.open.set(other.open);
+    this.waiting.push(...other.waiting);
+  }
+
+  dispose(): void {
+    this.index.dispose();
   }
 
   /** Indexes the oldest block in the window by its keys. */

@@ -5,19 +5,22 @@
  * The sentences that react most are kept, in their order, and the model reads them as a new prompt. A long context is
  * read in independent pieces, so time grows linearly with it and the cache holds one piece.
  *
- * The paper and its code score differently, and both are here. Sentences are found among the tokens by their offsets,
- * and one too long for the budget is cut. Unless asked to, the cap on sentences does not touch a context that fits.
+ * The paper and its code score differently, and both are here. The default takes the paper's ratio and the code's
+ * baseline, which finds facts better than either. Sentences are found among the tokens by their offsets, and one too
+ * long for the budget is cut. Unless asked to, the cap on sentences does not touch a context that fits.
  */
 
 import { between, callback, integer, oneOf, type Parsed, positive } from '../../data/options';
 import type { Tokenizer } from '../../data/tokenizers/tokenizer';
 import * as v from '../../data/valibot';
 import type { TokenNetwork } from '../../models/language';
-import { breathe } from '../../training/trainer';
+import { Pace } from '../pace';
+import { easyLength } from '../requirements';
 import {
-  checkLayer,
+  type Asked,
   defineRetrieval,
   type Ids,
+  layerFinder,
   type Retriever,
   type ScoredSpan,
   type Source,
@@ -25,16 +28,20 @@ import {
   shareOfLength,
   tokenLimit,
 } from '../retrieval';
+import { groupedBy } from '../sharing';
 import { aggregates, type ReactionSettings, reactionsOf } from './reaction';
 import { endsByOffsets, endsBySearch, type Splitter, sentencesOf, sourceOf, spansOf } from './sentences';
 
 export interface YOURAOptions {
   type: 'youra';
-  /** The most tokens of the context to keep, besides a start token. Default: half of `maxLength`. */
+  /** The most tokens of the context to keep, besides a start token. Default: an eighth of `maxLength`, from 512 to 4096. */
   budget?: number;
-  /** The layer whose attention is read, from 0. Default: the last. */
+  /** The layer whose attention is read, from 0. Default: that of the head that copies best. */
   layer?: number;
-  /** The defaults of `reaction` and `baseline`: those of the 'paper', which is the default, or of its 'official' code. */
+  /**
+   * The score of the 'paper' or of its 'official' code. With no `preset`, `reaction` or `baseline`, a sentence's score
+   * is the mean ratio to the template. With either of those two alone, the preset is 'paper'.
+   */
   preset?: 'paper' | 'official';
   /** The query's attention over the baseline (paper), or their absolute difference (official). */
   reaction?: 'ratio' | 'difference';
@@ -44,13 +51,13 @@ export interface YOURAOptions {
   template?: string;
   /** Multiplies the baseline in a difference. Default 1. */
   baselineWeight?: number;
-  /** How a sentence's score follows from its tokens' reactions. Default 'geometric-mean'. */
+  /** How a sentence's score follows from its tokens' reactions. Default 'mean', or a preset's 'geometric-mean'. */
   aggregate?: 'geometric-mean' | 'mean' | 'max' | 'min';
   /** The largest share of the sentences to keep. Default 0.8, or all of them if they fit the budget. */
   sentenceShare?: number;
   /** Goes between kept sentences that were not neighbours, and is charged to the budget. Default: nothing. */
   separator?: string;
-  /** The most tokens in a piece of the context. Default: what `maxLength` leaves beside the query. */
+  /** The most tokens in a piece of the context. Default: as for `budget`, or for a short model all beside the query. */
   chunkSize?: number;
   /** Gives a text's sentences, in order. Default: Unicode's rules, with repairs for prose. */
   splitter?: (text: string) => readonly string[];
@@ -63,12 +70,12 @@ export interface YOURAOptions {
 const entries = {
   budget: v.optional(tokenLimit()),
   layer: v.optional(integer(0)),
-  preset: v.optional(oneOf(['paper', 'official']), 'paper'),
+  preset: v.optional(oneOf(['paper', 'official'])),
   reaction: v.optional(oneOf(['ratio', 'difference'])),
   baseline: v.optional(oneOf(['context', 'template'])),
   template: v.optional(v.string('a string')),
   baselineWeight: v.optional(between(0)),
-  aggregate: v.optional(oneOf(['geometric-mean', 'mean', 'max', 'min']), 'geometric-mean'),
+  aggregate: v.optional(oneOf(['geometric-mean', 'mean', 'max', 'min'])),
   sentenceShare: v.optional(v.pipe(positive(), v.maxValue(1, 'at most 1'))),
   separator: v.optional(v.string('a string'), ''),
   chunkSize: v.optional(integer()),
@@ -79,8 +86,9 @@ const entries = {
 type Options = Parsed<typeof entries>;
 
 const presets = {
-  paper: { reaction: 'ratio', baseline: 'context' },
-  official: { reaction: 'difference', baseline: 'template' },
+  default: { reaction: 'ratio', baseline: 'template', aggregate: 'mean' },
+  paper: { reaction: 'ratio', baseline: 'context', aggregate: 'geometric-mean' },
+  official: { reaction: 'difference', baseline: 'template', aggregate: 'geometric-mean' },
 } as const;
 
 /** Section 3.5: the best sentences, up to the first that would pass the budget or the count, in their own order. */
@@ -112,56 +120,78 @@ export function piecesOf(sentences: readonly Span[], size: number): Span[] {
 class SentenceRetriever implements Retriever {
   private readonly separator: Ids;
   private readonly budget: number;
-  private readonly settings: ReactionSettings;
+  private readonly settings: Omit<ReactionSettings, 'layer'>;
+  private readonly aggregate: (reactions: Float64Array) => number;
+  private readonly findLayer: (pace: Pace) => Promise<number>;
 
   constructor(
     private readonly network: TokenNetwork,
     private readonly options: Options,
     private readonly tokenizer: Tokenizer,
   ) {
-    const preset = presets[options.preset];
-    const { layer = network.body.config.layers - 1, reaction = preset.reaction, baseline = preset.baseline } = options;
-    checkLayer('youra', network, layer);
+    const preset = presets[options.preset ?? (options.reaction || options.baseline ? 'paper' : 'default')];
+    const { reaction = preset.reaction, baseline = preset.baseline } = options;
+    this.findLayer = layerFinder('youra', network, options.layer, network.body.config.layers - 1);
+    this.aggregate = aggregates[options.aggregate ?? preset.aggregate];
     if (options.template !== undefined && baseline !== 'template')
       throw new Error(`youra: "template" needs baseline: 'template' or preset: 'official'.`);
     if (options.baselineWeight !== undefined && reaction !== 'difference')
       throw new Error(`youra: "baselineWeight" needs reaction: 'difference' or preset: 'official'.`);
     const { baselineWeight = 1, nan } = options;
     const template = tokenizer.encode(options.template ?? '', { special: false });
-    this.settings = { layer, reaction, baseline, baselineWeight, nan, ...(template.length > 0 && { template }) };
+    this.settings = { reaction, baseline, baselineWeight, nan, ...(template.length > 0 && { template }) };
     this.separator = options.separator ? tokenizer.encode(options.separator, { special: false }) : [];
-    this.budget = options.budget ?? shareOfLength(network, 1 / 2);
+    this.budget = options.budget ?? easyLength(network.body.config);
   }
 
   keepsAll(context: Ids): boolean {
     return context.length - this.leadOf(context) <= this.budget && (this.options.sentenceShare ?? 1) === 1;
   }
 
-  async select(context: Ids, queries: readonly Ids[], source = sourceOf(context, this.tokenizer)) {
-    const { budget, options } = this;
-    const lead = this.leadOf(context);
-    const size = this.pieceSize(lead, queries);
-    const sentences = this.sentencesOf(context, source, lead, Math.min(size, budget));
-    const reactions = queries.map(() => new Float64Array(context.length));
-    for (const { from, to } of piecesOf(sentences, size)) {
-      const piece = [...context.slice(0, lead), ...context.slice(from, to)];
-      const parts = await reactionsOf(this.network, piece, queries, this.settings);
-      for (const [i, part] of parts.entries()) reactions[i].set(part.subarray(lead), from);
-      await breathe();
+  async select(asked: readonly Asked[], pace = new Pace()) {
+    const settings = { ...this.settings, layer: await this.findLayer(pace) };
+    const sentences: Span[][] = [];
+    const pieces: { owner: number; from: number; lead: number; tokens: Ids }[] = [];
+    for (const [owner, { context, query, source = sourceOf(context, this.tokenizer) }] of asked.entries()) {
+      const lead = this.leadOf(context);
+      const size = this.pieceSize(lead, query);
+      sentences.push(this.sentencesOf(context, source, lead, Math.min(size, this.budget)));
+      for (const { from, to } of piecesOf(sentences[owner], size))
+        pieces.push({ owner, from, lead, tokens: [...context.slice(0, lead), ...context.slice(from, to)] });
+      await pace.silent().rest(0, 1);
     }
-    const count = Math.max(1, Math.floor((options.sentenceShare ?? 0.8) * sentences.length));
-    const start: ScoredSpan[] = lead > 0 ? [{ from: 0, to: lead, score: 0 }] : [];
-    return reactions.map((reaction) => {
-      if (reaction.some(Number.isNaN)) return [...start, this.fallback(lead, context.length)];
-      const aggregate = aggregates[options.aggregate];
-      const scored = sentences.map((span) => ({ ...span, score: aggregate(reaction.subarray(span.from, span.to)) }));
-      if (this.keepsAll(context)) return [...start, ...scored];
-      return [...start, ...takeBest(scored, { budget, count, separator: this.separator.length })];
-    });
+
+    const reactions = asked.map(({ context }) => new Float64Array(context.length));
+    const total = pieces.reduce((sum, { tokens }) => sum + tokens.length, 0);
+    let done = 0;
+    for (const alike of groupedBy(pieces, ({ tokens }) => tokens)) {
+      const [{ tokens }] = alike;
+      const owners = [...new Set(alike.map(({ owner }) => owner))];
+      const queries = owners.map((owner) => asked[owner].query);
+      const own = pace.part(done, done + alike.length * tokens.length, total);
+      const parts = await reactionsOf(this.network, tokens, queries, settings, own);
+      for (const { owner, from, lead } of alike)
+        reactions[owner].set(parts[owners.indexOf(owner)].subarray(lead), from);
+      done += alike.length * tokens.length;
+    }
+    return asked.map(({ context }, i) => this.choose(context, sentences[i], reactions[i], settings.layer));
   }
 
   between(context: Ids, before: Span): Ids {
     return before.to > this.leadOf(context) ? this.separator : [];
+  }
+
+  private choose(context: Ids, sentences: readonly Span[], reactions: Float64Array, layer: number): ScoredSpan[] {
+    const lead = this.leadOf(context);
+    const start: ScoredSpan[] = lead > 0 ? [{ from: 0, to: lead, score: 0 }] : [];
+    if (reactions.some(Number.isNaN)) return [...start, this.fallback(lead, context.length, layer)];
+    const scored = sentences.map((span) => ({
+      ...span,
+      score: this.aggregate(reactions.subarray(span.from, span.to)),
+    }));
+    if (this.keepsAll(context)) return [...start, ...scored];
+    const count = Math.max(1, Math.floor((this.options.sentenceShare ?? 0.8) * sentences.length));
+    return [...start, ...takeBest(scored, { budget: this.budget, count, separator: this.separator.length })];
   }
 
   /** 1 if the context opens with a start token, which models lean on: it opens every piece and is always kept. */
@@ -169,13 +199,13 @@ class SentenceRetriever implements Retriever {
     return Number(this.tokenizer.isSpecial(context[0]));
   }
 
-  private pieceSize(lead: number, queries: readonly Ids[]): number {
+  private pieceSize(lead: number, query: Ids): number {
     const { maxLength, positions } = this.network.body.config;
     const { chunkSize } = this.options;
-    const longest = queries.reduce((most, { length }) => Math.max(most, length), this.settings.template?.length ?? 1);
-    // The same room for every short query, so that its result does not depend on what else is asked.
+    const longest = Math.max(query.length, this.settings.template?.length ?? 1);
+    // The same room for every short query, so that they all share the same pieces.
     const room = Math.max(longest, Math.min(200, shareOfLength(this.network, 1 / 4)));
-    const size = chunkSize ?? maxLength - lead - room;
+    const size = chunkSize ?? Math.min(maxLength - lead - room, Math.max(512, easyLength(this.network.body.config)));
     if (size < 1)
       throw new Error(`youra: a query of ${longest} tokens leaves no room in the model's ${maxLength}. Shorten it.`);
     if (positions !== 'rotary' && lead + size + longest > maxLength) {
@@ -195,9 +225,8 @@ class SentenceRetriever implements Retriever {
     return spansOf(source, ranges, ends, { first, limit });
   }
 
-  private fallback(lead: number, length: number): ScoredSpan {
-    const { nan, layer } = this.settings;
-    if (nan === 'truncate') return { from: Math.max(lead, length - this.budget), to: length, score: 0 };
+  private fallback(lead: number, length: number, layer: number): ScoredSpan {
+    if (this.settings.nan === 'truncate') return { from: Math.max(lead, length - this.budget), to: length, score: 0 };
     throw new Error(`youra: the attention of layer ${layer} is NaN. Set "nan" to skip, zero or truncate.`);
   }
 }

@@ -5,6 +5,7 @@ import type { TokenNetwork } from '../../models/language';
 import { readAndDispose } from '../../ops/read';
 import { DecodingCache } from '../cache';
 import { Decoder } from '../decoder';
+import { Pace } from '../pace';
 import type { Ids } from '../retrieval';
 
 export interface ReactionSettings {
@@ -26,24 +27,31 @@ export async function meanAttention(
   tokens: Ids,
   count: number,
   { layer, nan }: Pick<ReactionSettings, 'layer' | 'nan'>,
+  pace = new Pace(),
 ): Promise<Float64Array> {
   const { heads, keyHeads } = decoder.network.body.config;
+  // A long read comes in several chunks, between which the cache may grow.
   const kept: tf.Tensor[] = [];
   const hooks: Hooks = {
     columns: (at, compute) => void (at === layer && kept.push(tf.keep(compute().sums))),
   };
+  const sums = new Float64Array(keyHeads * count);
   try {
-    decoder.feed([tokens], { layers: layer + 1, hooks });
-  } catch (error) {
+    (await decoder.read([tokens], { layers: layer + 1, hooks }, pace)).dispose();
+    for (const part of await Promise.all(kept.map(readAndDispose))) {
+      const slots = part.length / keyHeads;
+      for (let head = 0; head < keyHeads; head++)
+        for (let slot = 0; slot < Math.min(count, slots); slot++)
+          sums[head * count + slot] += part[head * slots + slot];
+    }
+  } finally {
     tf.dispose(kept);
-    throw error;
   }
-  const sums = await readAndDispose(kept[0]);
   const weights = (heads / keyHeads) * tokens.length;
   return new Float64Array(count).map((_, slot) => {
     let [total, counted] = [0, 0];
     for (let head = 0; head < keyHeads; head++) {
-      const sum = sums[(head * sums.length) / keyHeads + slot];
+      const sum = sums[head * count + slot];
       if (Number.isNaN(sum) && nan === 'skip') continue;
       total += Number.isNaN(sum) && nan === 'zero' ? 0 : sum;
       counted++;
@@ -58,17 +66,18 @@ export async function reactionsOf(
   piece: Ids,
   queries: readonly Ids[],
   settings: ReactionSettings,
+  pace = new Pace(),
 ): Promise<Float64Array[]> {
   const { layer, reaction, baselineWeight, baseline, template = piece.slice(-1) } = settings;
   const longest = queries.reduce((most, { length }) => Math.max(most, length), template.length);
   const decoder = new Decoder(network, [0], new DecodingCache(piece.length + longest));
-  const appending = (tokens: Ids) => {
+  const appending = (tokens: Ids, own = pace.silent()) => {
     decoder.truncate([piece.length]);
-    return meanAttention(decoder, tokens, piece.length, settings);
+    return meanAttention(decoder, tokens, piece.length, settings, own);
   };
   try {
-    if (baseline === 'template') decoder.feed([piece], { layers: layer + 1 });
-    const before = await appending(baseline === 'template' ? template : piece);
+    if (baseline === 'template') (await decoder.read([piece], { layers: layer + 1 }, pace)).dispose();
+    const before = await (baseline === 'template' ? appending(template) : appending(piece, pace));
     const react = (after: number, i: number) =>
       reaction === 'ratio' ? after / Math.max(before[i], floor) : Math.abs(after - baselineWeight * before[i]);
     const reactions: Float64Array[] = [];

@@ -1,8 +1,10 @@
 import * as tf from '@tensorflow/tfjs';
 import { describe, expect, it } from 'vitest';
 import { calibrateBatchMax } from '../../../src';
+import { parseOptions } from '../../../src/data/options';
 import { answerLoss } from '../../../src/inference/answer-loss';
-import { survivors } from '../../../src/inference/batch-max';
+import { BatchMaxReader, survivors } from '../../../src/inference/batch-max';
+import { batchMaxEntries, batchMaxSettings } from '../../../src/inference/batch-max/options';
 import { contextPolicy } from '../../../src/inference/contexts';
 import { Slots } from '../../../src/inference/slots';
 import { checkTensors, own } from '../../api/support';
@@ -11,6 +13,8 @@ import { describeBackends, describeNative } from '../../support/backends';
 import { expectClose } from '../../support/reference';
 import { idsOf, plainPass, sum, withReadable } from '../support/bounded-cache';
 
+const settingsOf = ({ network }, { type: _, ...options }, load) =>
+  batchMaxSettings(parseOptions('test', batchMaxEntries, options), network.body, load);
 const context = { type: 'batch-max', budget: 8, chunkSize: 3 };
 
 /**
@@ -19,19 +23,20 @@ const context = { type: 'batch-max', budget: 8, chunkSize: 3 };
  */
 async function readAll(model, options, texts, decoded, maxTokens = decoded + 1) {
   const prompts = texts.map((text) => text.slice(0, text.length - decoded));
-  const reader = own(contextPolicy({ type: 'batch-max', ...options }).open(model.network, prompts, maxTokens));
+  const load = { batch: texts.length, promptLength: Math.max(...prompts.map(({ length }) => length)), maxTokens };
+  const reader = own(new BatchMaxReader(model.network, settingsOf(model, options, load)));
   const { decoder } = reader;
   const [log, logits] = [[], texts.map(() => [])];
-  const forward = decoder.forward.bind(decoder);
-  decoder.forward = (...given) => {
-    const encoded = forward(...given);
+  const scoring = reader.scoring.bind(reader);
+  reader.scoring = async (pass) => {
+    const result = await scoring(pass);
     const rowsOf = (slots, i) =>
       Array.from({ length: slots.heads }, (_, head) =>
         slots.occupied(i, head).map((slot) => slots.positions[slots.index(i, head, slot)]),
       );
     const held = [...decoder.cache.slots.values()].map((slots) => texts.map((_, i) => rowsOf(slots, i)));
     log.push({ lengths: decoder.lengths, size: reader.size, held });
-    return encoded;
+    return result;
   };
   for (let step = 0; step <= decoded; step++) {
     const all = await reader.read(step === 0 ? prompts : texts.map((text) => [text.at(step - 1 - decoded)]));
@@ -148,10 +153,31 @@ describe('Batch-Max', () => {
     expect(idsOf(unlimited)).toEqual(idsOf(await model.generateBatch(prompts, { maxTokens: 8, stopTokens })));
   });
 
-  it('works by name, and frees its cache when it is left early', async () => {
+  it('by name evicts nothing that fits, and frees its cache when it is left early', async () => {
     const model = createModel();
-    expect((await model.generate(tokens(40), { context: 'batch-max', maxTokens: 2 })).memory.peakCacheTokens).toBe(16);
+    expect((await model.generate(tokens(40), { context: 'batch-max', maxTokens: 2 })).memory.peakCacheTokens).toBe(41);
     for await (const { id } of model.stream(tokens(40), { context: 'batch-max' })) if (id !== undefined) break;
+  });
+
+  it('by name evicts what would pass 2 GiB, and refuses no batch', () => {
+    const model = createModel({ maxLength: 8192 });
+    const budgetOf = (batch) => settingsOf(model, {}, { batch, promptLength: 8000, maxTokens: 1 }).budget;
+    expect([budgetOf(100), budgetOf(1e6)]).toEqual([8000, 1024]);
+    // A token takes 320 bytes, beside the temporaries.
+    expect((2000 * 320 * budgetOf(2000)) / 2 ** 31).toSatisfy((share) => share > 0.6 && share < 1);
+  });
+
+  it('evicts nothing in the memory that a full cache needs', async () => {
+    const [model, samples] = [createModel(), [{ prompt: tokens(900), answer: [1] }]];
+    const { bytes, batchSize } = await calibrateBatchMax(model, samples, {
+      variant: 'chunked',
+      chunkSize: 2,
+      maxBytes: 1e6,
+    });
+    expect(
+      settingsOf(model, { maxBytes: bytes, chunkSize: 2 }, { batch: batchSize, promptLength: 900, maxTokens: 1 })
+        .budget,
+    ).toBe(900);
   });
 
   it('takes the largest budget that fits the memory', async () => {
@@ -173,7 +199,7 @@ describe('Batch-Max', () => {
     [{}, { maxBytes: 100 }, /"maxBytes" is 100/],
   ])('refuses %j with %j', async (options, own, message) => {
     const given = { context: { type: 'batch-max', ...own } };
-    await expect(createModel(options).generate(tokens(9), given)).rejects.toThrow(message);
+    await expect(createModel(options).generate(tokens(33), given)).rejects.toThrow(message);
   });
 });
 

@@ -5,6 +5,7 @@ import { ilre } from '../../../src/inference/ilre';
 import { allocate, poolings, poolsFor } from '../../../src/inference/ilre/allocation';
 import { Scan } from '../../../src/inference/ilre/scan';
 import { shortened } from '../../../src/inference/retrieval';
+import { chunksOf } from '../../../src/inference/sharing';
 import { attend } from '../../../src/ops/attention';
 import { anglesOf, rotate } from '../../../src/ops/rotary';
 import { checkTensors, own } from '../../api/support';
@@ -17,8 +18,9 @@ const exact = { layer: 1, sinks: 2, window: Infinity, chunkSize: 5, dualChunk: f
 const textModel = () => createModel({ tokenizer: Tokenizer.bytes(), vocabularySize: 256, maxLength: 64 });
 
 async function scanned(model, context, settings) {
-  const scan = own(new Scan(model.network, context, { ...exact, ...settings }));
-  await scan.read();
+  const all = { ...exact, ...settings };
+  const scan = own(new Scan(model.network, context.length, all));
+  for (const chunk of chunksOf(context, all.chunkSize, all.sinks)) await scan.read(chunk);
   return scan;
 }
 const keysOf = (scan) => tf.tidy(() => tf.concat(scan.keys, 2).dataSync().slice());
@@ -44,7 +46,7 @@ describeBackends('ILRe', () => {
     const options = { sinks: 1, window: 2, chunkSize: 4, dualChunk: true, budget: 1, maxPools: [1] };
     const prompt = [3, 4, 5, 3, 4, 12, 5, 3, 4, 5, 3, 4, 12];
     const short = await shortened(ilre.open(model.network, options), [prompt], 1);
-    expect(short).toEqual([[3, 12, 12]]);
+    expect(short[0].ids).toEqual([3, 12, 12]);
     model.dispose();
   });
 });
@@ -147,7 +149,7 @@ describe("ILRe's scan", () => {
 
   it('runs no block from the retrieval layer on, and grows only by that layer’s keys', async () => {
     const model = createModel({ layers: 3 });
-    const spies = model.network.body.blocks.map((block) => vi.spyOn(block, 'forward'));
+    const spies = model.network.body.blocks.map((block) => vi.spyOn(block, 'firstHalf'));
     const [short, long] = [
       await scanned(model, tokens(22), { window: 3 }),
       await scanned(model, tokens(42), { window: 3 }),
@@ -165,9 +167,9 @@ describe('the ilre context', () => {
     const model = createModel();
     const prompts = [tokens(50), tokens(30, 1), [2]];
     const plain = await model.generateBatch(prompts, { maxTokens: 6 });
-    expect(await model.generateBatch(prompts, { maxTokens: 6, context: { type: 'ilre', budget: Infinity } })).toEqual(
-      plain,
-    );
+    expect(
+      await model.generateBatch(prompts, { maxTokens: 6, context: { type: 'ilre', budget: Infinity } }),
+    ).toMatchObject(plain);
   });
 
   it('continues the kept tokens and the query, alone or in a batch', async () => {
@@ -176,13 +178,15 @@ describe('the ilre context', () => {
     const prompts = [[...tokens(60), 1, 2], [...tokens(45, 1), 5, 5], [...tokens(60), 9, 8], [3]];
     const expected = [];
     for (const prompt of prompts.slice(0, 3)) {
-      const [spans] = await ilre.open(model.network, options).select(prompt.slice(0, -2), [prompt.slice(-2)]);
+      const [spans] = await ilre
+        .open(model.network, options)
+        .select([{ context: prompt.slice(0, -2), query: prompt.slice(-2) }]);
       const kept = spans.flatMap(({ from, to }) => prompt.slice(from, to));
       expect(kept).toHaveLength(10);
       expected.push([...kept, ...prompt.slice(-2)]);
     }
     const context = { type: 'ilre', ...options, queryLength: 2 };
-    expect(await model.generateBatch(prompts, { maxTokens: 5, context })).toEqual(
+    expect(await model.generateBatch(prompts, { maxTokens: 5, context })).toMatchObject(
       await model.generateBatch([...expected, [3]], { maxTokens: 5 }),
     );
   });

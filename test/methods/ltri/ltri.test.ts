@@ -7,6 +7,7 @@ import { LtriSequence } from '../../../src/inference/ltri';
 import { HotCache } from '../../../src/inference/ltri/archive';
 import { ltriEntries, ltriSettings } from '../../../src/inference/ltri/options';
 import { Triangles } from '../../../src/inference/ltri/spans';
+import { chunksOf } from '../../../src/inference/sharing';
 import { checkTensors, own } from '../../api/support';
 import { createModel, tokens, vocabularySize } from '../../inference/support';
 import { describeBackends } from '../../support/backends';
@@ -30,7 +31,9 @@ async function readAll(model, options, ids, decoded = 0) {
   const sequence = own(new LtriSequence(model.network, settingsOf(model.config, { ...small, ...options }), ids.length));
   const [logits, retrieved] = [[], []];
   const cut = ids.length - decoded;
-  for (const some of [ids.slice(0, cut), ...ids.slice(cut).map((id) => [id])]) {
+  const { chunkSize, queryLength } = { ...small, ...options };
+  for (const chunk of chunksOf(ids.slice(0, cut - queryLength), chunkSize)) await sequence.read(chunk);
+  for (const some of [ids.slice(cut - queryLength, cut), ...ids.slice(cut).map((id) => [id])]) {
     logits.push(...(await sequence.next(some)));
     retrieved.push(sequence.layers.map((layer) => layer.retrieved));
   }
@@ -90,6 +93,30 @@ describe('Ltri-LLM', () => {
       sum(heads.flatMap((h) => scores[h][40].slice(4 * block + 2, 4 * block + 6))),
     );
     expect(retrieved[0][0]).toEqual(topIndices(Float32Array.from(totals), 4));
+  });
+
+  const byToken = { index: 'tokens', retrievalHeads: [{ layer: 0, head: 2, score: 1 }] };
+
+  it("ranks blocks by a head's best key in or near them, and packs them behind the window", async () => {
+    const [model, ids] = [createModel({ layers: 1, keyHeads: 2 }), text(41)];
+    const { logits, retrieved } = await readAll(model, { ...byToken, topBlocks: 3 }, ids);
+    const archived = plainPass(model, ids, clamped).scores[0][2][40].slice(2, 34);
+    const best = range(8).map((block) => Math.max(...archived.slice(Math.max(0, 4 * block - 2), 4 * block + 6)));
+    const blocks = retrieved[0][0].toSorted((a, b) => a - b);
+    expect(blocks).toEqual(topIndices(Float32Array.from(best), 3).sort((a, b) => a - b));
+    const keys = blocks.flatMap((block) => range(4, 2 + 4 * block)).reverse();
+    const distanceOf = (pair) => {
+      if (keys.includes(pair.key)) return small.window + keys.indexOf(pair.key);
+      return pair.key < 2 || pair.key >= 34 ? clamped(pair) : undefined;
+    };
+    expectClose(logits, plainPass(model, ids, distanceOf).logits[40], 2e-4);
+  });
+
+  it("gives the layers below a retrieval head the last chunk's blocks", async () => {
+    const options = { index: 'tokens', retrievalHeads: [{ layer: 1, head: 3, score: 1 }] };
+    const { retrieved } = await readAll(createModel({ layers: 3 }), options, text(50));
+    expect(retrieved[0][1]).toHaveLength(2);
+    expect(new Set(retrieved[0].map(String)).size).toBe(1);
   });
 
   it("finds spans and votes in the model's own attention, across the ends of chunks", async () => {
@@ -193,6 +220,7 @@ describe('Ltri-LLM', () => {
     [{ attention: { type: 'dense', window: 4 } }, {}, /window of its own/],
     [{ reversible: true }, {}, /reversible/],
     [{}, { blockSize: 7 }, /at most "window" \(6\)/],
+    [{}, { index: 'tokens' }, /no head of this model copies/],
     [{}, { hotBlocks: 1 }, /at least "topBlocks"/],
     [{}, { vectors: 3 }, /at least "spans"/],
     [{}, { lambda: [1] }, /each of the 2 layers/],

@@ -3,8 +3,8 @@ import { describe, expect, it } from 'vitest';
 import { Settings } from '../../../src/cli/settings';
 import { contextPolicy } from '../../../src/inference/contexts';
 import { Decoder } from '../../../src/inference/decoder';
-import { StarSequence } from '../../../src/inference/star';
 import { anchorOf } from '../../../src/inference/star/anchors';
+import { StarSequence } from '../../../src/inference/star/hosts';
 import { attend } from '../../../src/ops/attention';
 import { mergeAttended } from '../../../src/ops/indexed-attention';
 import { checkTensors, own } from '../../api/support';
@@ -23,9 +23,9 @@ async function readWith(model, options, prompt, more = []) {
   return logits;
 }
 
-function encoded(model, context, options) {
+async function encoded(model, context, options) {
   const sequence = own(new StarSequence(model.network, { ...anchoring, blockSize: 4, ...options }));
-  sequence.encode(context);
+  await sequence.encode(context);
   return sequence;
 }
 
@@ -35,12 +35,19 @@ function cached(slots) {
   return slots.occupied(0, 0).map((slot) => [slots.positions[slot], ...k[slot], ...v[slot]]);
 }
 
+const blocksIn = async (layer, ...given) => (await encoded(...given)).hosts.map((host) => cached(host[layer]));
+
 async function expectSinglePass(modelOptions, options) {
   const dense = createModel(modelOptions);
   const single = dense.withAttention({ type: 'star', contextLength: 17, ...options });
   const ids = tokens(22);
-  const actual = await readWith(dense, { queryLength: 3, ...options }, ids.slice(0, 20), ids.slice(20));
-  expectClose(actual, (await read(single.logits(ids))).slice(19 * vocabularySize), 2e-4);
+  const expected = (await read(single.logits(ids))).slice(19 * vocabularySize);
+  for (const hosts of [undefined, 99])
+    expectClose(
+      await readWith(dense, { queryLength: 3, hosts, ...options }, ids.slice(0, 20), ids.slice(20)),
+      expected,
+      2e-4,
+    );
   for (const model of [single, dense]) model.dispose();
 }
 
@@ -57,9 +64,9 @@ describe('the two phases of star', () => {
     [{}, { blockSize: 6, anchorSize: 0 }],
   ])('equal the single pass for %j and %j', expectSinglePass);
 
-  it('caches each context token once in every layer, as the single pass does', () => {
+  it('caches each context token once in every layer, as the single pass does', async () => {
     const [model, context] = [createModel({ layers: 3 }), tokens(18)];
-    const { hosts } = encoded(model, context, { anchorSize: 3 });
+    const { hosts } = await encoded(model, context, { anchorSize: 3 });
     const single = own(model.withAttention({ type: 'star', blockSize: 4, anchorSize: 3, queryLength: 0 }));
     const decoder = own(new Decoder(single.network, [0]));
     decoder.feed([context]);
@@ -73,23 +80,21 @@ describe('the two phases of star', () => {
   });
 
   it('caches new tokens on the query host alone', async () => {
-    const sequence = encoded(createModel(), tokens(12));
+    const sequence = await encoded(createModel(), tokens(12));
     await sequence.next([1, 2]);
     expect(sequence.hosts.map((host) => host[1].used)).toEqual([4, 4, 6]);
   });
 
-  it('leaves other blocks alone when one is edited', () => {
+  it('leaves other blocks alone when one is edited', async () => {
     const [model, context] = [createModel(), tokens(16)];
-    const [before, after] = [context, context.with(9, 0)].map((ids) =>
-      encoded(model, ids).hosts.map((host) => cached(host[1])),
-    );
+    const [before, after] = [await blocksIn(1, model, context), await blocksIn(1, model, context.with(9, 0))];
     for (const block of [0, 1, 3]) expect(after[block]).toEqual(before[block]);
     expect(after[2].at(-1)).not.toEqual(before[2].at(-1));
   });
 
   it('merges to dense attention for any number of hosts', async () => {
     const [model, ids] = [createModel({ layers: 1, attention: { type: 'dense', window: 15 } }), tokens(20)];
-    for (const hosts of [1, 2, 4, 99])
+    for (const hosts of [undefined, 1, 2, 4, 99])
       expectClose(await readWith(model, { blockSize: 3, queryLength: 2, hosts }, ids), lastLogits(model, ids), 1e-4);
   });
 
@@ -122,12 +127,13 @@ describe('the two phases of star', () => {
     expect(positions).not.toEqual([0, 1, 2, 3]);
   });
 
-  it('encodes the previous block afresh, so that it carries nothing from earlier ones', () => {
+  it('encodes the previous block afresh, so that it carries nothing from earlier ones', async () => {
     const [model, context] = [createModel({ layers: 3 }), tokens(16)];
     const options = { anchorContent: 'previous-block', anchorPositions: undefined };
-    const [before, after] = [context, context.with(5, 0)].map((ids) =>
-      encoded(model, ids, options).hosts.map((host) => cached(host[2])),
-    );
+    const [before, after] = [
+      await blocksIn(2, model, context, options),
+      await blocksIn(2, model, context.with(5, 0), options),
+    ];
     expect(after[2]).not.toEqual(before[2]);
     expect(after[3]).toEqual(before[3]);
   });
@@ -143,10 +149,22 @@ describe('the two phases of star', () => {
     expect(idsOf(await model.generateBatch(prompts, { maxTokens: 4, context: 'star' }))).toEqual(idsOf(plain));
   });
 
-  it('reports the pairs that it computes, with each copy of the anchor', async () => {
-    const context = { type: 'star', queryLength: 2 };
+  it.each([
+    ['the anchor once', {}, 3 + 3 * 7],
+    ['each copy of the anchor on hosts', { hosts: 4 }, 3 + 3 * 10],
+  ])('reports the pairs that it computes, with %s', async (_, options, pairs) => {
+    const context = { type: 'star', queryLength: 2, ...options };
     const { density } = await createModel().generate(tokens(10), { maxTokens: 2, context });
-    expect(density).toBeCloseTo((3 + 3 * 10 + 19) / 55, 6);
+    expect(density).toBeCloseTo((pairs + 19) / 55, 6);
+  });
+
+  it('leaves a short context whole, unless it is told how to cut it', async () => {
+    const model = createModel({ maxLength: 512 });
+    const densityOf = async (length, context) =>
+      (await model.generate(tokens(length), { maxTokens: 1, context })).density;
+    expect(await densityOf(191, 'star')).toBe(1);
+    expect(await densityOf(192, 'star')).toBeLessThan(0.9);
+    expect(await densityOf(191, { type: 'star', blocks: 4 })).toBeLessThan(0.9);
   });
 
   it.each([
@@ -158,7 +176,7 @@ describe('the two phases of star', () => {
     [{ attention: 'star' }, 'star', /needs dense/],
     [{ positions: 'learned' }, 'star', /learned 32 positions/],
   ])('refuses %j with %j', async (options, context, message) => {
-    await expect(createModel(options).generate(tokens(9), { context })).rejects.toThrow(message);
+    await expect(createModel(options).generate(tokens(33), { context })).rejects.toThrow(message);
   });
 
   it('is reached by --context and --set', () => {

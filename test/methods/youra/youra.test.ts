@@ -187,15 +187,25 @@ describe('retrievePassages with YOURA', () => {
     expect(await retrieve({ budget: bytes.encode(text).length - 1 })).toEqual(best(5));
   });
 
-  it('reads each piece on its own, and once for all questions', async () => {
+  it('reads each piece on its own, once for all questions and for all its copies', async () => {
     const model = textModel();
-    const method = { type: 'youra', budget: Infinity, chunkSize: 9, preset: 'official', template: ' Wh' };
+    const method = { type: 'youra', budget: Infinity, chunkSize: 9, layer: 1, preset: 'official', template: ' Wh' };
     const repeated = ' Ann ran.'.repeat(3);
     const forward = vi.spyOn(model.network.body, 'forward');
     const [, second] = await retrievePassages(model, repeated, [' Why?', ' Who ran?'], method);
-    expect(forward.mock.calls.map(([[ids]]) => ids.length)).toEqual([9, 3, 5, 9, 9, 3, 5, 9, 9, 3, 5, 9]);
+    expect(forward.mock.calls.map(([[ids]]) => ids.length)).toEqual([9, 3, 5, 9]);
     expect(new Set(second.map(({ score }) => score)).size).toBe(1);
     expect(await retrievePassages(model, repeated, ' Who ran?', method)).toEqual(second);
+  });
+
+  it.each([
+    [{}, { reaction: 'ratio', baseline: 'template', aggregate: 'mean' }],
+    [{ preset: 'paper' }, { reaction: 'ratio', baseline: 'context', aggregate: 'geometric-mean' }],
+    [{ reaction: 'difference' }, { baseline: 'context', aggregate: 'geometric-mean' }],
+  ])('completes %j with %j', async (given, rest) => {
+    const model = textModel();
+    const retrieve = (more) => retrievePassages(model, text, ' Who?', { type: 'youra', ...given, ...more });
+    expect(await retrieve({})).toEqual(await retrieve(rest));
   });
 
   it('takes any splitter, and an empty text', async () => {
@@ -210,7 +220,7 @@ describe('retrievePassages with YOURA', () => {
     [[1], 'youra', /a question must be a string, but got 1/],
     ['?', 'star', /must be one of ilre, youra, but got "star"/],
     ['?', { type: 'youra', queryLength: 3 }, /unknown option "queryLength"/],
-    ['?', { type: 'youra', template: 'Q' }, /"template" needs baseline/],
+    ['?', { type: 'youra', preset: 'paper', template: 'Q' }, /"template" needs baseline/],
     ['?', { type: 'youra', baselineWeight: 0.5 }, /"baselineWeight" needs reaction/],
     ['?', { type: 'youra', splitter: () => ['nowhere'] }, /parts of the text in order, but gave "nowhere"/],
     ['?'.repeat(64), 'youra', /a query of 64 tokens leaves no room/],
@@ -228,21 +238,25 @@ describe('the youra context', () => {
     const prompts = [prompt, 'Hi.'];
     const plain = await model.generateBatch(prompts, { maxTokens: 6 });
     const context = { type: 'youra', budget: Infinity };
-    expect(await model.generateBatch(prompts, { maxTokens: 6, context })).toEqual(plain);
+    expect(await model.generateBatch(prompts, { maxTokens: 6, context })).toMatchObject(plain);
   });
 
   it('continues the passages and the query', async () => {
     const model = textModel();
     const passages = await retrievePassages(model, ` ${text}`, ' Who?', 'youra');
     const context = { type: 'youra', queryLength: 5 };
-    expect(await model.generate(` ${prompt}`, { maxTokens: 6, context })).toEqual(
+    expect(await model.generate(` ${prompt}`, { maxTokens: 6, context })).toMatchObject(
       await model.generate(` ${textsOf(passages).join(' ')} Who?`, { maxTokens: 6 }),
     );
   });
 
   it('keeps a start token, and marks gaps within the budget', async () => {
     const ids = [bytes.special.eos, ...bytes.encode(prompt)];
-    const [short] = await shortened(opened(textModel(), { budget: 45, separator: '…' }), [ids], 5);
+    const [{ ids: short }] = await shortened(
+      opened(textModel(), { preset: 'paper', budget: 45, separator: '…' }),
+      [ids],
+      5,
+    );
     expect(short[0]).toBe(bytes.special.eos);
     expect(short.length).toBeLessThanOrEqual(1 + 45 + 5);
     const parts = bytes.decode(short.slice(0, -5)).split('…');
