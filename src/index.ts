@@ -11,6 +11,7 @@ joinMpiJob();
 export { compareAttention } from './api/compare';
 export type { CompareOptions } from './api/compare/options';
 export type { Comparison } from './api/compare/result';
+export { exportModel } from './api/export';
 export { type HtmlOptions, toHtml } from './api/html';
 export { type AnyModel, type LoadModelOptions, loadModel, type ModelKind } from './api/load';
 export { type DownloadOptions, downloadDataset } from './data/datasets/movielens';

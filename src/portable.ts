@@ -123,6 +123,7 @@ export {
   type RegisteredAttention,
 } from './layers/attention/registry';
 export { stemBudgets, stemMetric } from './layers/attention/stem/plug-in';
+export type { LoRAOptions } from './layers/lora';
 export type { SADAOptions } from './layers/sada/options';
 export type { VCCOptions } from './layers/vcc/options';
 export type { AttentionChoice, CompressionChoice, TransformerConfig, TransformerOptions } from './models/config';

@@ -7,6 +7,7 @@ import { ilre, ilreHost } from './ilre';
 import { lengths } from './lengths';
 import { lisa, lisaCatalogue, lisaLengths, lisaOnline } from './lisa';
 import { lmStep } from './lm-step';
+import { lora } from './lora';
 import { batchMax, ltri } from './ltri-batch-max';
 import { matmul } from './matmul';
 import { mminference } from './mminference';
@@ -37,6 +38,7 @@ export const workloads: Record<string, Workload> = {
   lengths,
   matmul,
   'lm-step': lmStep,
+  lora,
   decode,
   sampling,
   'decode-types': decodeTypes,

@@ -1,20 +1,21 @@
 import { readdir, stat } from 'node:fs/promises';
-import { totalmem } from 'node:os';
-import { join } from 'node:path';
+import { join, resolve } from 'node:path';
 import { isLaterPart } from '../data/gguf/file';
 import { Catalogue } from '../data/interactions/catalogue';
-import { describe, messageOf, parseOptions } from '../data/options';
+import { describe, flag, instance, messageOf, type Parsed, parseOptions } from '../data/options';
 import { decodeSafetensors, decodeShapes, type HostTensors } from '../data/storage/safetensors';
 import { readJson } from '../data/storage/storage';
 import { UnsupportedTokenizer } from '../data/tokenizers/schema';
 import { Tokenizer } from '../data/tokenizers/tokenizer';
 import * as v from '../data/valibot';
+import { gib, hostMemory } from '../kernels/memory';
 import * as tf from '../kernels/tf';
 import { type AttentionChoice, transformerEntries } from '../models/config';
 import { importGguf } from '../models/gguf/import';
 import type { Imported } from '../models/huggingface/architecture';
 import { importHuggingFace } from '../models/huggingface/import';
 import { type Description, holdsAdapters, isCheckpointConfig, openCheckpoint } from '../training/checkpoint';
+import { onBase, readAdapterOptions } from './load-adapters';
 import { type Weights, weightsFromHost } from './model';
 import { BERT4Rec } from './recommend/bert4rec';
 import { Recommender } from './recommend/recommender';
@@ -44,6 +45,10 @@ export interface LoadModelOptions<Kind extends ModelKind = ModelKind> {
   attention?: AttentionChoice;
   /** Keys of a Hugging Face config.json that longspan does not know, and that you know do not matter. */
   ignore?: readonly string[];
+  /** For LoRA adapters: their base model or its path. Default: the path that it was loaded from when they were made. */
+  base?: string | TextModel;
+  /** Accepts a base that has other values in its weights, such as another quantisation of the same model. */
+  otherWeights?: boolean;
 }
 
 const classes = { SASRec, BERT4Rec, CausalLM, BERT, BERTClassifier, EncoderDecoder };
@@ -52,7 +57,18 @@ const entries = {
   kind: v.optional(v.picklist(Object.keys(classes))),
   attention: v.optional(transformerEntries.attention.wrapped),
   ignore: v.optional(v.array(v.string(), 'an array of keys'), []),
+  base: v.optional(
+    instance<string | TextModel>(
+      (value) => typeof value === 'string' || value instanceof TextModel,
+      'a path or a text model',
+    ),
+  ),
+  otherWeights: v.optional(flag(), false),
 };
+type Settings = Parsed<typeof entries>;
+
+/** A checkpoint of ours with this many parameters is fine-tuned like a model from elsewhere. */
+const manyParameters = 2 ** 22;
 
 /** A model in any format, whose weights are not read yet. */
 type Opened = Omit<Imported, 'kind'> & Pick<Description, 'kind'> & Partial<Pick<Description, 'files' | 'metadata'>>;
@@ -108,12 +124,11 @@ function rehearse(build: (weights: Weights) => AnyModel, shapes: HostTensors, fo
       ? cause
       : new Error(`Cannot load ${folder}. ${messageOf(cause)}`, { cause });
   }
-  const [needed, memory] = [4 * model.parameterCount, totalmem()];
+  const [needed, memory] = [4 * model.parameterCount, hostMemory.bytes()];
   model.dispose();
   if (needed > memory) {
-    const gib = (bytes: number) => `${(bytes / 2 ** 30).toFixed(1)} GiB`;
     throw new Error(
-      `The weights in ${folder} take ${gib(needed)} as float32, and this machine has ${gib(memory)} of memory. Use a smaller model.`,
+      `The weights in ${folder} take ${gib(needed)} as float32, and this machine has ${gib(memory)} of memory for this process. Use a smaller model.`,
     );
   }
 }
@@ -145,20 +160,57 @@ async function open(path: string, ignore: readonly string[]): Promise<Opened> {
   };
 }
 
-/** Opens a folder that longspan saved, a Hugging Face folder, or a GGUF file. */
+const holdsLoRA = ({ files, options }: Opened) => files !== undefined && 'lora' in options;
+
+async function loadWhole(saved: Opened, path: string, ignore: readonly string[]): Promise<AnyModel> {
+  const build = builderOf(saved);
+  rehearse(build, await saved.readWeights(false), path, saved.optional);
+  const model = build(weightsFromHost(await saved.readWeights(true), path, saved.optional));
+  Object.assign(model.lineage, {
+    pretrained: saved.files === undefined || model.parameterCount >= manyParameters,
+    modelType: saved.modelType,
+    source: { path: resolve(path), ignore },
+  });
+  return model;
+}
+
+async function loadAdapters(saved: Opened, folder: string, given: Settings): Promise<AnyModel> {
+  const { options, lora, fingerprint, source } = readAdapterOptions(saved.options, folder);
+  const build = builderOf({ ...saved, options });
+  const tensors = await saved.readWeights(true);
+  const adapters = { folder, lora, tensors, fingerprint: given.otherWeights ? undefined : fingerprint };
+  const nested = `The base of the adapters in ${folder} must be a whole model, but this one has adapters of its own.`;
+  if (given.base instanceof TextModel) {
+    if (given.base.lora) throw new Error(nested);
+    return onBase(adapters, given.base, build);
+  }
+  const path = given.base ?? source?.path;
+  if (path === undefined || !(await stat(path).catch(() => undefined))) {
+    const missing = path === undefined ? 'which they do not name' : `which is not at ${path}`;
+    throw new Error(`${folder} holds adapters for a base model, ${missing}. Give "base" as its path.`);
+  }
+  const ignore = [...new Set([...(source?.ignore ?? []), ...given.ignore])];
+  const opened = await open(path, ignore);
+  if (holdsLoRA(opened)) throw new Error(nested);
+  const base = await loadWhole(opened, path, ignore);
+  return onBase(adapters, base, build).finally(() => base.dispose());
+}
+
+/** Opens a folder that longspan saved, a Hugging Face folder, or a GGUF file. LoRA adapters are put on their base. */
 export async function loadModel<Kind extends ModelKind = ModelKind>(
   folder: string,
   options: LoadModelOptions<Kind> = {},
 ): Promise<Models[Kind]> {
-  const { kind, attention, ignore } = parseOptions('loadModel', entries, options);
+  const settings = parseOptions('loadModel', entries, options);
+  const { kind, attention, ignore } = settings;
   if (typeof folder !== 'string')
     throw new Error(`loadModel: expected the path of a folder or a .gguf file, but got ${describe(folder)}.`);
   const saved = await open(folder, ignore);
   if (kind && saved.kind !== kind) throw new Error(`${folder} holds a ${saved.kind}, not a ${kind}.`);
 
-  const build = builderOf(saved);
-  rehearse(build, await saved.readWeights(false), folder, saved.optional);
-  const model = build(weightsFromHost(await saved.readWeights(true), folder, saved.optional));
+  if (settings.base !== undefined && !holdsLoRA(saved))
+    throw new Error(`${folder} holds no LoRA adapters, so it cannot be loaded with "base". Leave that out.`);
+  const model = await (holdsLoRA(saved) ? loadAdapters(saved, folder, settings) : loadWhole(saved, folder, ignore));
   if (attention === undefined) return model as Models[Kind];
   try {
     return model.withAttention(attention) as Models[Kind];

@@ -1,8 +1,10 @@
 import { parseOptions } from '../data/options';
 import type { HostTensor, HostTensors } from '../data/storage/safetensors';
 import * as v from '../data/valibot';
+import { memoryLimit } from '../kernels/memory';
 import * as tf from '../kernels/tf';
 import { requireNoLeak } from '../layers/attention/registry';
+import { addAdapters } from '../layers/lora';
 import { Parameters } from '../layers/parameters';
 import { repeatablePositions } from '../layers/positions';
 import {
@@ -14,17 +16,22 @@ import {
 } from '../models/config';
 import { gatherRows } from '../ops/rows';
 import { type Description, toHost, writeCheckpoint } from '../training/checkpoint';
+import { recipeFor } from '../training/fine-tuning';
+import { requireRoom } from '../training/footprint';
 import type { Objective } from '../training/objective';
 import type { FitOptions, FitReport, FitSettings } from '../training/options';
-import { onFirstRank } from '../training/ranks/world';
+import { announce } from '../training/progress';
+import { onFirstRank, world } from '../training/ranks/world';
 import { prepareRun } from '../training/run';
-import { train } from '../training/trainer';
+import { type Trainable, train } from '../training/trainer';
+import { type Lineage, withoutBase } from './lineage';
 
 /** Existing weights for a new model. */
 export interface Weights {
   take(name: string, shape: number[]): tf.Tensor | undefined;
   /** Called once the model is built. */
   finish?(): void;
+  lineage?: Lineage;
 }
 
 /**
@@ -64,13 +71,21 @@ export abstract class Model {
   metadata: Record<string, unknown> = {};
   /** @internal */
   readonly parameters: Parameters;
+  /** @internal */
+  readonly lineage: Lineage;
 
   /** @param config The transformer's options with every default filled in. */
   protected constructor(
     readonly config: Readonly<TransformerConfig>,
     private source?: Weights,
   ) {
-    this.parameters = new Parameters({ seed: config.seed, source: (name, shape) => this.source?.take(name, shape) });
+    this.lineage = { ...source?.lineage, own: new Set(source?.lineage?.own) };
+    const take = (name: string, shape: number[]) => {
+      const given = this.source?.take(name, shape);
+      if (this.source && !given) this.lineage.own.add(name);
+      return given;
+    };
+    this.parameters = new Parameters({ seed: config.seed, source: take });
   }
 
   /** The variables by name. Set one's `trainable` to false to freeze it. */
@@ -82,12 +97,16 @@ export abstract class Model {
     return this.parameters.size;
   }
 
-  /** Writes a folder that `loadModel` opens. It holds no optimizer state: `fit` saves that when given `out`. */
+  /**
+   * Writes a folder that `loadModel` opens. It holds no optimizer state: `fit` saves that when given `out`. Of a model
+   * with adapters it holds only what has been trained.
+   */
   async save(folder: string): Promise<void> {
     if (this.weights.size === 0) throw new Error('This model is disposed, so there is nothing to save.');
-    await onFirstRank('saving a model', async () =>
-      writeCheckpoint(folder, { ...this.describe(), weights: await toHost(this.weights) }),
-    );
+    await onFirstRank('saving a model', async () => {
+      const saved = await this.savedPart();
+      await writeCheckpoint(folder, { ...saved.describe(), weights: await toHost(saved.parameters.all) });
+    });
   }
 
   /**
@@ -115,7 +134,9 @@ export abstract class Model {
         new Int32Array(shape[0]).map((_, position) => position % learned.shape[0]),
       );
     };
-    return this.rebuilt({ compression: compression === 'none' ? undefined : compression, maxLength }, { take });
+    const own = new Set([...this.lineage.own, ...(maxLength === this.config.maxLength ? [] : repeatablePositions)]);
+    const changes = { compression: compression === 'none' ? undefined : compression, maxLength };
+    return this.rebuilt(changes, { take, lineage: { ...this.lineage, own } });
   }
 
   /** Frees the weights. */
@@ -137,6 +158,7 @@ export abstract class Model {
   lendWeights(): Weights {
     if (this.weights.size === 0) throw new Error('This model is disposed, so it has no weights to pass on.');
     return {
+      lineage: this.lineage,
       take: (name, shape) => {
         const variable = this.weights.get(name);
         return variable && tf.util.arraysEqual(variable.shape, shape) ? tf.clone(variable) : undefined;
@@ -163,6 +185,11 @@ export abstract class Model {
   protected build<Network>(create: (parameters: Parameters) => Network): Network {
     try {
       const network = create(this.parameters);
+      const { lora, own } = this.lineage;
+      if (lora) {
+        addAdapters(this.parameters, lora);
+        for (const [name, weight] of this.weights) weight.trainable = own.has(name);
+      }
       this.source?.finish?.();
       return network;
     } catch (error) {
@@ -180,14 +207,34 @@ export abstract class Model {
     objectiveOf: (settings: FitSettings & v.InferOutput<v.ObjectSchema<Entries, undefined>>) => Objective,
   ): Promise<FitReport> {
     if (plan.nextToken) this.config.attention.forEach(requireNoLeak);
+    const saved = await this.savedPart();
     const { settings, resumed } = await prepareRun(
-      this.describe(),
+      saved.describe(),
       plan.entries,
       { seed: this.config.seed, ...plan.defaults },
       given,
     );
     if (tf.getBackend() === 'cpu')
       console.warn("longspan: training on the stock cpu backend is very slow. Call useBackend('auto') first.");
-    return train(this, objectiveOf(settings), settings, resumed);
+    const objective = objectiveOf(settings);
+    const { lineage } = this;
+    const trained = [...this.parameters.trainable().values()].reduce((sum, { size }) => sum + size, 0);
+    const work = { config: this.config, weights: this.parameterCount, trained, objective };
+    const [limit, adapters, isText] = [memoryLimit(), Boolean(lineage.lora), 'withLoRA' in this];
+    const tuning = isText && (lineage.pretrained || adapters);
+    const recipe = tuning ? recipeFor(work, settings, resumed ? settings : given, { adapters, limit }) : undefined;
+    const chosen = { ...settings, ...recipe };
+    requireRoom(work, chosen, limit, { resumed: Boolean(resumed), adaptable: isText && !adapters });
+    if (recipe) announce(world().rank === 0 && settings.progress, recipe);
+    if (!adapters) {
+      // The weights are about to become other than those that were loaded.
+      lineage.source = undefined;
+      lineage.own.clear();
+    }
+    return { ...(await train(saved, objective, chosen, resumed)), ...(recipe && { recipe }) };
+  }
+
+  private async savedPart(): Promise<Trainable> {
+    return this.lineage.lora ? withoutBase(this.parameters, this.lineage, () => this.describe()) : this;
   }
 }

@@ -5,6 +5,7 @@ import { blankRecord, rankingKeys, readerKeys, recordOf, withFiles } from './rec
 import { Settings } from './settings';
 import { type TaskName, taskFor, tasks } from './tasks';
 import { scoreLines } from './tasks/task';
+import { loadingOptions } from './loading';
 
 interface EvaluateFlags extends RunningFlags, DataFlags, RankingFlags {
   maxLength?: number;
@@ -21,7 +22,7 @@ const applicable: Record<TaskName, readonly string[]> = {
 
 export async function evaluate(folder: string, file: string | undefined, flags: EvaluateFlags): Promise<void> {
   const backend = await useBackend(flags.backend);
-  const loaded = await loadModel(folder, pick(flags, ['ignore']));
+  const loaded = await loadModel(folder, loadingOptions(flags));
   const name = taskFor(loaded);
   const foreign = Object.keys(pick(flags, Object.values(applicable).flat())).find(
     (key) => !applicable[name].includes(key),

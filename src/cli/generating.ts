@@ -7,6 +7,7 @@ import type { RunningFlags } from './flags';
 import { printable, speaks } from './output';
 import { Settings } from './settings';
 import { describeBackend } from './tasks/task';
+import { loadingOptions } from './loading';
 
 export interface GeneratingFlags extends RunningFlags {
   context?: unknown;
@@ -23,8 +24,8 @@ export async function openGeneration(path: string, flags: GeneratingFlags) {
   const settings = new Settings(flags, flags.draft === undefined ? keys : [...keys, ...draftKeys]);
   const options: GenerateOptions = { ...settings.take(keys), context: settings.context() };
   const backend = await useBackend(flags.backend);
-  const load = (from: string) => loadModel(from, { kind: 'CausalLM', ignore: flags.ignore });
-  const model = settings.swapAttention(await load(path));
+  const load = (from: string, more = {}) => loadModel(from, { kind: 'CausalLM', ignore: flags.ignore, ...more });
+  const model = settings.swapAttention(await load(path, loadingOptions(flags)));
   if (flags.draft !== undefined) {
     const own = Object.entries(settings.take(draftKeys)).map(([key, value]) => [key.replace('draft.', ''), value]);
     options.draft = { ...Object.fromEntries(own), model: await load(flags.draft) };

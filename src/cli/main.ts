@@ -6,6 +6,7 @@ import { Command, Option } from 'commander';
 import * as flags from './flags';
 import { addGeneratingCommands } from './generating-commands';
 import { run } from './output';
+import { addTuningCommands } from './tuning-commands';
 
 const { version } = JSON.parse(readFileSync(join(__dirname, '..', '..', 'package.json'), 'utf8'));
 const program = new Command('longspan')
@@ -71,6 +72,7 @@ command(program, 'recommend <dir>', 'list the best next items for a history, or 
 ]).action(async (folder, given) => (await import('./recommend.js')).recommend(folder, given));
 
 addGeneratingCommands(program);
+addTuningCommands(program);
 
 command(program, 'doctor', 'report versions and backends, and check that they compute correctly', []).action(
   async (given) => (await import('./doctor.js')).doctor(version, given),

@@ -1,8 +1,10 @@
 /** Turns the flags of `train` into a model and its data: a new one, one to fine-tune, or a run to resume. */
 import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
+import { TextModel } from '../api/text/text-model';
 import { integer, parseOptions } from '../data/options';
 import { type AnyModel, loadModel } from '../index';
+import { resolveLoRA } from '../layers/lora';
 import { transformerEntries } from '../models/config';
 import { limitEntries, recipeEntries } from '../training/options';
 import { flagName, pick, type TrainFlags } from './flags';
@@ -11,6 +13,8 @@ import { isCausal, type Options, requireSame, Settings } from './settings';
 import { type TaskName, taskFor, tasks } from './tasks';
 import type { Job, Task } from './tasks/task';
 import { tokenizerChoice } from './tasks/tokenizer';
+import { loadingOptions } from './loading';
+import type { TuningFlags } from './tuning-commands';
 
 export interface Plan {
   model: AnyModel;
@@ -33,11 +37,11 @@ export class Planner {
   constructor(
     private readonly name: TaskName,
     private readonly file: string | undefined,
-    private readonly flags: TrainFlags,
+    private readonly flags: TrainFlags & TuningFlags,
   ) {
     const task = tasks[name];
     const modelKeys = [...Object.keys(transformerEntries), ...task.modelKeys].filter((key) => key !== 'attention');
-    const fitKeys = [...Object.keys({ ...limitEntries, ...recipeEntries }), ...task.fitKeys];
+    const fitKeys = [...Object.keys({ ...limitEntries, ...recipeEntries }), 'recompute', ...task.fitKeys];
     this.task = task;
     this.settings = new Settings(flags, [...modelKeys, ...fitKeys]);
     // `--set preset` belongs to the attention type.
@@ -63,13 +67,14 @@ export class Planner {
 
   async resume(folder: string): Promise<Plan> {
     const { flags, fit } = this;
-    const model = await loadModel(folder, pick(flags, ['ignore']));
+    const model = await loadModel(folder, loadingOptions(flags));
     const saved = recordOf(model, folder);
     this.requireKind(model, folder);
     if (saved?.fineTuned) this.lengthAsWindow();
     else if (this.from !== undefined)
       throw new Error(`The run in ${folder} did not start --from a model. Leave that out.`);
     requireSame(this.modelOptions, model.describe().options, folder);
+    this.requireSameAdapters(model, folder);
     const attention = this.settings.attentionFor(model);
     if (attention) {
       const layers = Array.isArray(attention) ? attention : model.config.attention.map(() => attention);
@@ -89,7 +94,9 @@ export class Planner {
 
   private async create(): Promise<Plan> {
     const { task, flags, fit } = this;
-    if (flags.ignore) throw new Error('--ignore is for a model that is loaded. Give --from DIR, or leave it out.');
+    const [loading] = Object.keys({ ...loadingOptions(flags), ...(this.adapterOptions() && { lora: true }) });
+    if (loading)
+      throw new Error(`${flagName(loading)} is for a model that is loaded. Give --from DIR, or leave it out.`);
     const kind = this.kind ?? task.kinds[0];
     const attention = this.settings.attention(isCausal(kind));
     const run = this.record({ ...blankRecord(0), data: task.tokenizer ? tokenizerChoice(flags, task.tokenizer) : {} });
@@ -101,13 +108,41 @@ export class Planner {
     const [fixed] = Object.keys(pick(this.flags, tokenizerKeys));
     if (fixed) throw new Error(`${flagName(fixed)} does not apply: the model in ${folder} keeps its own tokenizer.`);
     this.lengthAsWindow();
-    const base = this.settings.swapAttention(await loadModel(folder, pick(this.flags, ['ignore'])));
+    resolveLoRA(this.adapterOptions() ?? {});
+    const base = this.settings.swapAttention(await loadModel(folder, loadingOptions(this.flags)));
     const run = this.record({ ...blankRecord(0), fineTuned: true });
     const job = await this.read(run);
     const model = job.adapt?.(base, this.modelOptions) ?? base;
     this.requireKind(model, folder);
     requireSame(this.modelOptions, model.describe().options, folder);
-    return { model, job, run, fit: { ...this.fit, seed: run.seed } };
+    return { model: this.withAdapters(model, folder), job, run, fit: { ...this.fit, seed: run.seed } };
+  }
+
+  /** The options of `withLoRA` that were given, if any flag asks for adapters. */
+  private adapterOptions(): Options | undefined {
+    const { lora, loraRank: rank, loraAlpha: alpha, loraTargets: targets } = this.flags;
+    const options = pick({ rank, alpha, targets }, ['rank', 'alpha', 'targets']);
+    return lora || Object.keys(options).length > 0 ? options : undefined;
+  }
+
+  /** It takes over `model`. Adapters that are there already are trained further. */
+  private withAdapters(model: AnyModel, folder: string): AnyModel {
+    const options = this.adapterOptions();
+    if (!(options && model instanceof TextModel) || model.lora) {
+      this.requireSameAdapters(model, folder);
+      return model;
+    }
+    const adapted = model.withLoRA(options);
+    model.dispose();
+    return adapted;
+  }
+
+  private requireSameAdapters(model: AnyModel, folder: string): void {
+    const options = this.adapterOptions();
+    if (!options) return;
+    const lora = model instanceof TextModel && model.lora;
+    if (!lora) throw new Error(`The run in ${folder} trains all weights. Leave out --lora, or start a new run.`);
+    requireSame(pick(resolveLoRA(options), Object.keys(options)), lora, folder);
   }
 
   private read(run: RunRecord): Promise<Job> {

@@ -67,6 +67,8 @@ export async function trainModel(
   note(`Data: ${job.label}, ${job.size}`);
   for (const line of job.reading ?? []) note(`  ${line}`);
   note(`Model: ${model.kind}, ${model.parameterCount} parameters, seed ${run.seed}, backend ${describeBackend()}`);
+  const trained = [...model.parameters.trainable().values()].reduce((sum, { size }) => sum + size, 0);
+  if (model.lineage.lora) note(`LoRA: rank ${model.lineage.lora.rank}, ${trained} parameters are trained and saved`);
   const { rank, size } = world();
   if (size > 1) note(`Ranks: ${size}`);
   const result = await interruptible((signal) => {

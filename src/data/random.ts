@@ -26,6 +26,11 @@ export class Random {
     this.key = mix32(seed);
   }
 
+  /** A stream that gives the draws that this one has yet to give. */
+  copy(): Random {
+    return Object.assign(new Random(0), this);
+  }
+
   /** 32 random bits, also usable as a seed. */
   bits(): number {
     return randomBits(this.key, this.counter++);

@@ -1,11 +1,27 @@
 /** Trading time for memory: a step goes on the tape as one node, and is computed again when its gradient is due. */
 
 import { addTo, onOwnTape, valueAndGradients, withoutGradient } from './autodiff';
+import { isRecording } from './kernel';
 import * as tf from './tf';
 
+let recomputing = false;
+
+/** Runs `loss`, in which a model's blocks keep no activations if `wanted`. */
+export function withRecomputation<T>(wanted: boolean, loss: () => T): T {
+  const outer = recomputing;
+  recomputing = wanted;
+  try {
+    return loss();
+  } finally {
+    recomputing = outer;
+  }
+}
+
+export const wantsRecomputation = () => recomputing && isRecording();
+
 /**
- * Runs `compute` as a recorded pass would, but keeps no activation. Also gives the variables that the results have a
- * gradient for: the others must get none, not zeros, or an optimizer would decay them.
+ * Runs `compute` as a recorded pass would, but keeps no activation. Also gives the trainable variables that the results
+ * have a gradient for: the others must get none, not zeros, or an optimizer would decay them.
  */
 export function rehearse(compute: () => tf.Tensor[]): { results: tf.Tensor[]; variables: tf.Variable[] } {
   return onOwnTape((tape) => {
@@ -15,7 +31,8 @@ export function rehearse(compute: () => tf.Tensor[]): { results: tf.Tensor[]; va
       if (!outputs.some((output) => output.dtype === 'float32' && needed.has(output))) continue;
       for (const input of Object.values(inputs)) needed.add(input);
     }
-    return { results, variables: [...needed].filter((tensor) => tensor instanceof tf.Variable) };
+    const variables = [...needed].filter((tensor) => tensor instanceof tf.Variable);
+    return { results, variables: variables.filter(({ trainable }) => trainable) };
   });
 }
 

@@ -40,13 +40,16 @@ function isPlain({ layout, random, keyBias, hooks = {} }: Pass): boolean {
   return layout.rows <= mostRows && layout.rows === layout.batch * layout.length && !(random || keyBias || watched);
 }
 
+const hasAdapters = ({ query, key, value, output }: MultiHead, { ffn }: Block) =>
+  query.lora || key.lora || value.lora || output.lora || ffn.gate?.lora || ffn.up.lora || ffn.down.lora;
+
 /** What `block.forward` gives, or undefined, with nothing changed, if this block or pass does not allow it. */
 export function fusedStep(block: Block, x: tf.Tensor2D, pass: Pass): tf.Tensor2D | undefined {
   const { attention, config, layer } = block;
   const { layout, cache } = pass;
   if (!(cache && attention instanceof MultiHead && config.normPlacement === 'pre' && !block.cross)) return;
-  // The kernel has no norm but those before the two branches.
-  if (attention.host.headNorm || config.branchOutputNorm) return;
+  // The kernel has no norm but those before the two branches, and one matrix for each linear layer.
+  if (attention.host.headNorm || config.branchOutputNorm || hasAdapters(attention, block)) return;
   const ownReach = attention.denseReach(pass);
   if (!(ownReach && FusedBlock.available() && isPlain(pass))) return;
   const { causal, frequencies, headDim, queryScale = 1 } = attention.host;

@@ -13,6 +13,13 @@ export interface ParameterOptions {
   makeVariable?: (name: string, initial: tf.Tensor) => tf.Variable;
 }
 
+/** A linear layer, as those see it who give it an adapter or fold one in. */
+export interface Adaptable {
+  adapt(rank: number, scale: number): void;
+  /** The matrix that the layer multiplies by, adapter included. The caller owns it. */
+  matrix(): tf.Tensor;
+}
+
 /**
  * The named variables of a model. Parts take a scope and add to it, so that names follow the nesting:
  * `blocks.0.attention.query.weight`. A starting value depends on the seed and the name alone, so changing one part
@@ -25,11 +32,13 @@ export class Parameters {
     readonly prefix = '',
     /** Every variable under the root, whichever scope added it. */
     readonly all = new Map<string, tf.Variable>(),
+    /** Every linear layer under the root, by its prefix. */
+    readonly linears = new Map<string, Adaptable>(),
     private readonly dependents: { dispose(): void }[] = [],
   ) {}
 
   scope(name: string): Parameters {
-    return new Parameters(this.options, `${this.prefix}${name}.`, this.all, this.dependents);
+    return new Parameters(this.options, `${this.prefix}${name}.`, this.all, this.linears, this.dependents);
   }
 
   /** A seed of this scope's own, for randomness that is not a parameter. */

@@ -1,30 +1,47 @@
 /** The small parts of a transformer. Each works on tokens as rows, [rows, dim]. */
 import * as tf from '../kernels/tf';
-import { type ActivationName, activate, linear, normalise } from '../ops/feed-forward';
-import type { Parameters } from './parameters';
+import { type ActivationName, activate, addAlike, linear, normalise } from '../ops/feed-forward';
+import type { Adaptable, Parameters } from './parameters';
 import type { Pass } from './pass';
 
-export class Linear {
+export class Linear implements Adaptable {
   /** [outputs, inputs] */
   readonly weight: tf.Variable;
   readonly bias?: tf.Variable;
-  private readonly name: string;
+  /** See lora.ts. */
+  lora?: { a: tf.Variable; b: tf.Variable; scale: number };
 
   /** The default `std` keeps activations at one scale whatever the width. */
   constructor(
-    parameters: Parameters,
+    private readonly parameters: Parameters,
     inputs: number,
     outputs: number,
     { bias = true, std = (3 * inputs) ** -0.5 } = {},
   ) {
-    this.name = parameters.prefix;
+    parameters.linears.set(parameters.prefix, this);
     this.weight = parameters.add('weight', [outputs, inputs], { std });
     if (bias) this.bias = parameters.add('bias', [outputs], { fill: 0 });
   }
 
   forward(x: tf.Tensor2D, pass?: Pass): tf.Tensor2D {
-    const y = linear(x, this.weight, this.bias);
-    return pass?.hooks?.linear?.(this.name, x, y) ?? y;
+    const { weight, bias, lora } = this;
+    const y = lora
+      ? tf.tidy(() =>
+          addAlike(linear(x, weight, bias), linear(tf.mul(linear(x, lora.a), lora.scale), lora.b)),
+        )
+      : linear(x, weight, bias);
+    return pass?.hooks?.linear?.(this.parameters.prefix, x, y) ?? y;
+  }
+
+  adapt(rank: number, scale: number): void {
+    const [outputs, inputs] = this.weight.shape;
+    const a = this.parameters.add('loraA', [rank, inputs], { std: (3 * inputs) ** -0.5 });
+    this.lora = { a, b: this.parameters.add('loraB', [outputs, rank], { fill: 0 }), scale };
+  }
+
+  matrix(): tf.Tensor {
+    const { weight, lora } = this;
+    return lora ? tf.tidy(() => tf.add(weight, tf.matMul(tf.mul(lora.b, lora.scale), lora.a))) : tf.clone(weight);
   }
 }
 

@@ -19,8 +19,9 @@ import { type GradientSums, recordStep, rehearse } from '../kernels/recompute';
 import * as tf from '../kernels/tf';
 import { dropout } from '../ops/feed-forward';
 import type { Block } from './block';
-import { Layout, type Packing } from './layout';
+import type { Packing } from './layout';
 import type { Pass } from './pass';
+import { layoutOf, sourceStates } from './recomputed';
 import type { Stack } from './stack';
 
 /** What is added to one stream, given the other, followed by any penalties. It draws the same noise on every call. */
@@ -30,8 +31,6 @@ type Branch = (x: tf.Tensor2D, pass: Pass) => tf.Tensor[];
 type Streams = [tf.Tensor2D, tf.Tensor2D];
 
 const meanOf = ([a, b]: Streams) => tf.tidy(() => tf.mul<tf.Tensor2D>(tf.add(a, b), 0.5));
-
-const sourceStates = ({ source }: Pass) => (source && 'states' in source ? source : undefined);
 
 function branchesOf(block: Block, rate: number, { random }: Pass): Branch[] {
   const attention = (x: tf.Tensor2D, pass: Pass) => {
@@ -123,12 +122,6 @@ function runReversibly(branches: readonly Branch[], x: tf.Tensor2D, pass: Pass, 
   } finally {
     tf.dispose(decisions);
   }
-}
-
-/** The forward pass's layout again. Its own tensors are freed before the backward pass. */
-function layoutOf({ offsets, rowPositions }: Packing): Layout {
-  const lengths = Array.from(offsets.subarray(1), (end, i) => end - offsets[i]);
-  return Layout.packed(lengths, (sequence, index) => rowPositions[offsets[sequence] + index]);
 }
 
 /** Eq. 8, from the last branch to the first. Gives the gradient of the stack's input. */

@@ -14,7 +14,9 @@ export function linearCrossEntropy(inputs: CrossEntropyInputs): { sum: tf.Scalar
     .optional('own', inputs.own, ['rows'])
     .nonEmpty();
   return tf.tidy(() => {
-    const [sum, losses] = LinearCrossEntropy.run(inputs, { gradients: isRecording(), hasBias: Boolean(inputs.bias) });
+    const frozenWeight = inputs.weight instanceof tf.Variable && !inputs.weight.trainable;
+    const attrs = { gradients: isRecording(), hasBias: Boolean(inputs.bias), frozenWeight };
+    const [sum, losses] = LinearCrossEntropy.run(inputs, attrs);
     return { sum: sum as tf.Scalar, losses: withoutGradient(() => tf.clone(losses as tf.Tensor1D)) };
   });
 }

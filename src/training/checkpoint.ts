@@ -1,5 +1,6 @@
 /** The checkpoint folder. docs/training.md describes the format. */
 
+import { Hash } from '../data/hash';
 import { describe } from '../data/options';
 import { type Decode, decodeSafetensors, encodeSafetensors, type HostTensors } from '../data/storage/safetensors';
 import { encodeJson, type Files, isRecord, readJson, storage } from '../data/storage/storage';
@@ -53,6 +54,16 @@ export async function toHost(tensors: Iterable<[string, tf.Tensor]>): Promise<Ho
   const host: HostTensors = new Map();
   for (const [name, tensor] of tensors) host.set(name, { shape: tensor.shape, values: await tensor.data<'float32'>() });
   return host;
+}
+
+/** Changes with any bit of any weight, and not with their order. */
+export async function fingerprintOf(weights: Iterable<[string, tf.Tensor]>): Promise<string> {
+  const hash = new Hash();
+  for (const [name, weight] of [...weights].sort(([a], [b]) => (a < b ? -1 : 1))) {
+    const { buffer, byteOffset, length } = await weight.data<'float32'>();
+    hash.text(name).words(new Int32Array(buffer, byteOffset, length));
+  }
+  return hash.hex();
 }
 
 /** Adapters describe the model that they belong to, and do not hold it. */

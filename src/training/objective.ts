@@ -11,10 +11,25 @@ export interface BatchLoss {
   count: number;
 }
 
+/** The tokens in an example. */
+export interface Lengths {
+  mean: number;
+  longest: number;
+}
+
+/** From at most 512 of `size` examples, evenly spread. */
+export function sampleLengths(size: number, lengthOf: (index: number) => number): Lengths {
+  const count = Math.min(size, 512);
+  const lengths = Array.from({ length: count }, (_, i) => lengthOf(Math.floor((i * size) / count)));
+  return { mean: lengths.reduce((a, b) => a + b, 0) / Math.max(1, count), longest: Math.max(0, ...lengths) };
+}
+
 /** What a model trains on. The trainer knows nothing else about the task. */
 export interface Objective {
   /** The number of examples in an epoch. */
   readonly size: number;
+  /** Without them, memory is planned for the weights and the optimizer alone. */
+  readonly lengths?: Lengths;
   /** Changes when the data does. */
   readonly fingerprint: string;
   /** Called once nothing can refuse the run any more, before anything is trained or saved. */

@@ -38,7 +38,13 @@ export interface FitReport {
   stopped: 'epochs' | 'max-steps' | 'patience' | 'aborted';
   /** The epoch whose weights the model now has, if validation chose one. */
   bestEpoch?: number;
+  /** For a pretrained model: the settings that `fit` chooses unless they are given. */
+  recipe?: Recipe;
 }
+
+export type Recipe = Required<
+  Pick<FitOptions, 'batchSize' | 'accumulate' | 'learningRate' | 'warmupSteps' | 'recompute'>
+>;
 
 export interface FitOptions {
   /** Passes over the data. With `maxSteps` alone there is no limit on them. */
@@ -49,6 +55,8 @@ export interface FitOptions {
   batchSize?: number;
   /** Batches whose gradients make one step, weighted by their numbers of targets. Default 1. */
   accumulate?: number;
+  /** Runs each block again in the backward pass in place of keeping its activations. It changes no result. */
+  recompute?: boolean;
   /** The peak rate of AdamW. */
   learningRate?: number;
   /** Steps over which the rate rises from 0. */
@@ -122,6 +130,7 @@ export const callEntries = {
       'true or a folder',
     ),
   ),
+  recompute: v.optional(flag()),
   signal: v.optional(abortSignal()),
   progress: v.optional(flag()),
   onStep: v.optional(callback<(report: StepReport) => unknown>()),

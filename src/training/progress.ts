@@ -1,5 +1,5 @@
 /** Training progress on standard error: a line for each epoch, and on a terminal a bar with the time left. */
-import type { EpochReport, Metrics, StepReport } from './options';
+import type { EpochReport, Metrics, Recipe, StepReport } from './options';
 
 const stream = () => (typeof process === 'undefined' ? undefined : process.stderr);
 
@@ -40,6 +40,14 @@ export class Bar {
   }
 }
 
+const isShown = (wanted?: boolean) => wanted ?? Boolean(stream()?.isTTY);
+
+/** Says what was chosen for a pretrained model. */
+export function announce(wanted: boolean | undefined, recipe: Recipe): void {
+  const parts = Object.entries(recipe).map(([name, value]) => `${name} ${value}`);
+  if (isShown(wanted)) console.error(`fine-tuning with ${parts.join(', ')}`);
+}
+
 export class Progress {
   private readonly started = performance.now();
   private readonly enabled: boolean;
@@ -52,7 +60,7 @@ export class Progress {
     private readonly lastStep: number,
     private readonly mayStopEarly: boolean,
   ) {
-    this.enabled = wanted ?? Boolean(stream()?.isTTY);
+    this.enabled = isShown(wanted);
   }
 
   step({ step, epoch, loss }: StepReport): void {

@@ -81,11 +81,15 @@ function requireSame(
     const usual = Object.hasOwn(entries, key) ? v.getDefault(entries[key]) : undefined;
     const [was, is] = [JSON.stringify(saved[key] ?? usual), JSON.stringify(now[key])];
     if (was === undefined && importedSince.includes(key)) continue;
-    if (was !== is && !(key in limitEntries)) {
+    // The base of adapters may move, as long as its weights stay.
+    if (was === is || key in limitEntries || key === 'baseSource') continue;
+    if (key === 'base' && was && is)
       throw new Error(
-        `Cannot resume from ${folder}: "${key}" was ${was} and is now ${is}. Keep it as it was, or start a new run.`,
+        `Cannot resume from ${folder}: its adapters were trained on another "base" model. Give that one.`,
       );
-    }
+    throw new Error(
+      `Cannot resume from ${folder}: "${key}" was ${was} and is now ${is}. Keep it as it was, or start a new run.`,
+    );
   }
 }
 

@@ -2,6 +2,7 @@
 
 import { Hash } from '../data/hash';
 import { deriveSeed, Random } from '../data/random';
+import { withRecomputation } from '../kernels/recompute';
 import * as tf from '../kernels/tf';
 import type { Parameters } from '../layers/parameters';
 import { readAndDispose } from '../ops/read';
@@ -163,7 +164,9 @@ class Trainer {
         if (share.index >= share.parts) continue;
         const random = new Random(deriveSeed(this.settings.seed, 'batch', step, start));
         const sum = gradients.add((read) => {
-          const loss = this.objective.loss(batch, random, read, share);
+          const loss = withRecomputation(Boolean(this.settings.recompute), () =>
+            this.objective.loss(batch, random, read, share),
+          );
           count += loss.count;
           return loss.sum;
         });

@@ -34,13 +34,13 @@ const everywhere = {
     StepReport StopReason StreamDecoder SyntheticOptions Task TextInput TextModel TextPair ThresholdCalibration
     ThresholdCalibrationOptions TokenExample TokenMetrics TokenTimingCalibration TrainTokenizerOptions
     TransformerConfig TransformerOptions VCCOptions
-    AttentionDefinition RegisteredAttention Chat ChatMessage ChatOptions ReadProgress`),
+    AttentionDefinition RegisteredAttention Chat ChatMessage ChatOptions LoRAOptions ReadProgress`),
 };
 
 const nodeOnly = {
   values: words(`
     compareAttention downloadDataset loadInteractions loadLabelledText loadModel loadText loadTokenizer rankInfo
-    toHtml`),
+    exportModel toHtml`),
   types: words(`
     AnyModel CompareOptions Comparison DatasetName DownloadOptions HtmlOptions LoadInteractionsOptions
     LoadModelOptions LoadTextOptions ModelKind RankInfo`),

@@ -22,6 +22,7 @@ export const samples = join(__dirname, '..', 'fixtures', 'format-1');
 
 const tiny = { dim: 4, ffnDim: 8, layers: 1, heads: 1, maxLength: 8, dropout: 0, seed: 1 };
 const recipe = { epochs: 150, learningRate: 0.02, warmupSteps: 0, progress: false };
+const steady = { schedule: 'constant', batchSize: 8 };
 const range = (length) => [...Array(length).keys()];
 
 const ids = ['007', 'b', '__proto__', 'é', 'e', 'f', 'g', 'h'];
@@ -169,6 +170,21 @@ export const kinds = {
       ),
     predict: (folder) =>
       withBase((base) => using(SADA.load(folder, base), async (sada) => (await sada.evaluate('abcab cba abc')).loss)),
+  },
+  LoRA: {
+    write: (out) =>
+      withBase((base) => {
+        base.lineage.source = undefined; // a sample names no path
+        const adapted = base.withLoRA({ rank: 2, alpha: 3, targets: ['query', 'value', 'down'] });
+        return using(adapted, (model) => model.fit(sequences, { ...recipe, ...steady, epochs: 3, out }));
+      }),
+    predict: (folder) =>
+      using(loadModel(folder, { base: join(samples, 'CausalLM') }), async (model) => ({
+        logits: await using(model.logits('abc'), (logits) => logits.array()),
+        losses: (await model.fit(sequences, { resume: folder, epochs: 5, progress: false })).epochs.map(
+          ({ loss }) => loss,
+        ),
+      })),
   },
   // One batch holds all the data and nothing is dropped out, so what follows depends on the saved state alone.
   run: {

@@ -4,8 +4,9 @@ import { existsSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'no
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
-import { afterAll, beforeAll } from 'vitest';
+import { afterAll, beforeAll, expect } from 'vitest';
 import cache from '../../scripts/test-models.cjs';
+import { expectWithin } from '../models/folders';
 import { describeNeeding } from '../support/needs';
 
 /** The path of a model in scripts/test-models.cjs. */
@@ -42,6 +43,19 @@ export function oracleOfSuite(script, input) {
   }, 600_000);
   afterAll(() => oracle.folder && rmSync(oracle.folder, { recursive: true, force: true }));
   return oracle;
+}
+
+/** The `exports` that exported.py takes. A model is a path, or the options of a new CausalLM. */
+export const exportsOf = (models, ids) => ({
+  models,
+  ids,
+  command: [process.execPath, '--require', require.resolve('tsx/cjs'), join(__dirname, 'exporter.ts')],
+});
+
+/** Checks one of its results, and gives the largest difference. */
+export function expectSameExport({ ours, theirs }, limit) {
+  expect([theirs.architecture, theirs.tokens, theirs.complaints]).toEqual([ours.architecture, ours.tokens, []]);
+  return expectWithin(ours.output, theirs.output, limit);
 }
 
 /** What numpy's `tofile` wrote. */

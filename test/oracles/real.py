@@ -2,6 +2,7 @@
 from pathlib import Path
 
 import torch
+from exported import exported
 from oracle import answer, given
 from sentence_transformers import SentenceTransformer
 from transformers import AutoModelForCausalLM, AutoTokenizer
@@ -25,6 +26,7 @@ model(everything).logits.numpy().tofile("logits.bin")
 
 answer(
     {
+        "exports": exported(job),
         "prompt": prompt,
         "reply": everything[0, len(prompt) :],
         "chats": {

@@ -4,7 +4,7 @@ import { loadModel, loadTokenizer } from '../../src';
 import { checkTensors, own } from '../api/support';
 import { expectWithin, readJsonFile } from '../models/folders';
 import { vocabularyKeys, writeGguf } from '../models/gguf-files';
-import { describeOracle, modelPath, oracleOfSuite, readFloats } from './python';
+import { describeOracle, expectSameExport, exportsOf, modelPath, oracleOfSuite, readFloats } from './python';
 
 const say = (role, content) => ({ role, content });
 const request = [say('user', 'Write a long story about a lighthouse keeper and her cat.')];
@@ -40,7 +40,14 @@ describeOracle('real models', needs, () => {
   checkTensors();
   const [smollm2, minilm] = ['smollm2', 'minilm'].map(modelPath);
   const tokenizers = Object.fromEntries(names.map((name) => [name, modelPath(name)]));
-  const oracle = oracleOfSuite('real.py', { smollm2, minilm, tokenizers, request, chats, texts });
+  const exports = exportsOf({ smollm2 }, [504, 2365, 6354, 16438, 27003, 690, 260, 23790]);
+  const oracle = oracleOfSuite('real.py', { smollm2, minilm, tokenizers, request, chats, texts, exports });
+
+  it("SmolLM2's merged export gives the same logits and chat prompt", () => {
+    const result = oracle.output.exports.smollm2;
+    console.info('SmolLM2 exported, largest difference:', expectSameExport(result, 1e-3));
+    expect(result.theirs).toMatchObject({ prompt: oracle.output.prompt, stops: [2, 0] });
+  });
 
   it("SmolLM2's GGUF file gives the same logits and the same 64 greedy tokens", async () => {
     const [model, { prompt, reply }] = [own(await loadModel(smollm2)), oracle.output];

@@ -6,6 +6,7 @@ import gguf
 import numpy as np
 import torch
 import transformers as tr
+from exported import exported
 from oracle import answer, given
 from sentence_transformers import CrossEncoder, SentenceTransformer
 from sentence_transformers.sentence_transformer.modules import Normalize, Pooling, Transformer
@@ -118,5 +119,6 @@ def blocks():
 blocks()
 groups = {"causal": causal, "encoders": encoder, "embedders": embedder}
 output = {name: run(name, case) for group, run in groups.items() for name, case in job[group].items()}
+output["exports"] = exported(job)
 tokenizer_for("Bert").save_pretrained("qwen3")
 answer({**output, "qwen3-embedder": embedder("qwen3-embedder", {"body": "qwen3", "pooling": "lasttoken"})})

@@ -7,7 +7,7 @@ import { Decoder } from '../../src/inference/decoder';
 import { checkTensors, own } from '../api/support';
 import { expectWithin } from '../models/folders';
 import { read } from '../support/reference';
-import { describeOracle, oracleOfSuite, readFloats } from './python';
+import { describeOracle, expectSameExport, exportsOf, oracleOfSuite, readFloats } from './python';
 
 // Several times every window and original length below.
 const ids = Array.from({ length: 70 }, (_, i) => 5 + ((i * i + 3 * i) % 53));
@@ -82,6 +82,7 @@ const causal = {
       mm_tokens_per_image: 4,
     },
   },
+  starcoder2: like('Starcoder2', { sliding_window: 9, rms_norm_eps: undefined, norm_epsilon: 1e-3 }),
   gpt2: {
     class: 'GPT2LMHeadModel',
     config: { vocab_size: 64, n_embd: 32, n_inner: 48, n_layer: 3, n_head: 4, n_positions: 128 },
@@ -112,6 +113,8 @@ encoders['Bert-bare'].gguf = {
   keys: { ...keys, context_length: encoderLength, 'attention.layer_norm_epsilon': 1e-12 },
 };
 
+encoders['Bert-untied'] = { class: 'BertForMaskedLM', config: { ...bert, tie_word_embeddings: false } };
+
 const embedders = {
   'mean-of-few': { body: 'Bert-bare', pooling: 'mean', normalize: true, length: 10 },
   first: { body: 'Roberta-bare', pooling: 'cls', normalize: true, prompt: 'query' },
@@ -131,12 +134,30 @@ const pairs = [
 ];
 const formats = Object.keys(blockFormats);
 
+const made = { dim: 32, layers: 2 };
+const gated = { ...made, norm: 'rms', activation: 'swiglu', ffnBias: false };
+const toExport = {
+  ...Object.fromEntries([...Object.keys({ ...causal, ...encoders }), 'first', 'gemma3.gguf'].map((name) => [name, name])),
+  'own-default': made,
+  'own-learned': { ...made, positions: 'learned', tieEmbeddings: false },
+  'own-llama': gated,
+  'own-qwen2': { ...gated, attentionOutputBias: false },
+};
+
 describeOracle('small checkpoints', { modules: ['transformers', 'gguf', 'sentence_transformers'] }, () => {
   checkTensors();
-  const oracle = oracleOfSuite('small.py', { ids, encoderLength, texts, pairs, formats, causal, encoders, embedders });
+  const inputs = { ids, encoderLength, texts, pairs, formats, exports: exportsOf(toExport, ids) };
+  const oracle = oracleOfSuite('small.py', { ...inputs, causal, encoders, embedders });
   const load = async (name) => own(await loadModel(oracle.path(name)));
   const files = (cases) =>
     Object.entries(cases).flatMap(([name, { gguf }]) => [[name, name], ...(gguf ? [[`${name}.gguf`, name]] : [])]);
+
+  it.each(Object.keys(toExport))('%s, exported with adapters, computes the same in Transformers', (name) => {
+    const result = oracle.output.exports[name];
+    expectSameExport(result, 1e-4);
+    const original = { ...causal, ...encoders }[name]?.class;
+    if (/For(Causal|Masked|Sequence)/.test(original)) expect(result.theirs.architecture).toBe(original);
+  });
 
   it.each(formats)('%s is decoded as the gguf package does', async (format) => {
     const tensors = await (await openGguf(oracle.path('blocks.gguf'))).read((name) => name === format);

@@ -7,6 +7,7 @@ import { type ContextConfig, type ContextName, contextPolicy } from '../../infer
 import { type ContextPolicy, fullContext, type Overflow } from '../../inference/policy';
 import type { Draft } from '../../inference/token-timing';
 import { type DraftSettings, resolveDraft } from '../../inference/token-timing/options';
+import { gib, memoryLimit } from '../../kernels/memory';
 import * as tf from '../../kernels/tf';
 import { isSparseByName } from '../../layers/attention/registry';
 import { resolveConfig, withDefaults } from '../../models/config';
@@ -244,6 +245,7 @@ export class CausalLM extends TextModel {
     const encoded = prompts.map((prompt) =>
       this.promptIds(isConversation(prompt) ? this.encode(this.chatIds(prompt, settings)) : encoder.encode(prompt)),
     );
+    if (!settings.context && overflow !== 'slide') this.requireCacheRoom(encoded);
     const { usableTokens } = this;
     // A reply is a text of its own, which starts without the space that would join it to a prompt.
     const decoders = encoded.map((ids, i) =>
@@ -284,6 +286,19 @@ export class CausalLM extends TextModel {
   protected override rebuilt(changes: CausalLMOptions, weights: Weights): this {
     const own: CausalLMOptions = 'attention' in changes ? { sparsePrefill: undefined, ...changes } : changes;
     return super.rebuilt(own, weights);
+  }
+
+  /** Refuses prompts whose keys and values cannot fit beside the weights. Other types than dense may keep less. */
+  private requireCacheRoom(prompts: readonly number[][]): void {
+    const { attention, keyHeads, headDim } = this.config;
+    const longest = prompts.reduce((most, { length }) => Math.max(most, length), 0);
+    const perToken = 8 * keyHeads * headDim * attention.filter(({ type }) => type === 'dense').length;
+    const [weights, limit] = [4 * this.parameterCount, memoryLimit()];
+    const needed = weights + prompts.length * longest * perToken;
+    if (needed <= limit || weights > limit) return;
+    throw new Error(
+      `generate: the weights and the cache need ${gib(needed)} of memory, and ${gib(limit)} can be used here. Give prompts of at most ${Math.floor((limit - weights) / perToken)} tokens in all, or "context" as one that keeps less, such as batch-max.`,
+    );
   }
 
   private chatIds(

@@ -111,7 +111,7 @@ export class BERTClassifier extends TextModel {
       if (weights || !encoder.weights.has(name)) return weights;
       throw new Error(`BERTClassifier.from: these options change the shape of "${name}". Keep the encoder's sizes.`);
     };
-    return new BERTClassifier({ ...config, tokenizer, vocabularySize, ...head }, { take });
+    return new BERTClassifier({ ...config, tokenizer, vocabularySize, ...head }, { ...lent, take });
   }
 
   fit(examples: readonly LabelledInput[], options: ClassifierFitOptions = {}): Promise<FitReport> {

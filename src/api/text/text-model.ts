@@ -2,6 +2,7 @@ import { describe, instance, integer, parseOptions, rate } from '../../data/opti
 import { Tokenizer } from '../../data/tokenizers/tokenizer';
 import * as v from '../../data/valibot';
 import * as tf from '../../kernels/tf';
+import { type LoRAOptions, resolveLoRA } from '../../layers/lora';
 import type { TransformerConfig, TransformerOptions } from '../../models/config';
 import { type EmbeddingOptions, embeddingEntries } from '../../models/embedding';
 import type { Transformer } from '../../models/transformer';
@@ -59,6 +60,31 @@ export abstract class TextModel extends Model {
     this.tokenizer = tokenizer;
     this.vocabularySize = vocabularySize;
     this.embedding = embedding;
+  }
+
+  /** The settings of this model's adapters, if it has any. */
+  get lora(): Readonly<LoRAOptions> | undefined {
+    return this.lineage.lora;
+  }
+
+  /**
+   * A new model with low-rank adapters on this one's weights, which it shares and freezes. `fit` trains the adapters,
+   * and a classifier's head, and `save` writes only those. Each of the two models must be disposed.
+   */
+  withLoRA(options: LoRAOptions = {}): this {
+    if (this.lora) throw new Error('This model has adapters already. Train those, or call merged() before withLoRA.');
+    const head = [...this.weights.keys()].filter((name) => /^(classifier|pooler)\./.test(name));
+    const lineage = { ...this.lineage, lora: resolveLoRA(options), own: new Set([...this.lineage.own, ...head]) };
+    return this.rebuilt({}, { ...this.lendWeights(), lineage });
+  }
+
+  /** A new model without adapters that computes the same, with theirs added into its matrices. Each must be disposed. */
+  merged(): this {
+    const lent = this.lendWeights();
+    const take = (name: string, shape: number[]) =>
+      this.parameters.linears.get(name.replace(/weight$/, ''))?.matrix() ?? lent.take(name, shape);
+    const { pretrained, modelType } = this.lineage;
+    return this.rebuilt({}, { take, lineage: { pretrained, modelType, own: new Set() } });
   }
 
   /** One vector for each text, pooled and normalised as the model's `embedding` says. Long texts lose their ends. */

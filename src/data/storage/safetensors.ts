@@ -26,13 +26,13 @@ const widths = new Map([
   ['BF16', 2],
 ]);
 
-export function encodeSafetensors(tensors: HostTensors): Uint8Array[] {
+export function encodeSafetensors(tensors: HostTensors, metadata?: Record<string, string>): Uint8Array[] {
   let end = 0;
   const entries = [...tensors].map(([name, { shape, values }]) => {
     end += values.byteLength;
     return [name, { dtype: 'F32', shape, data_offsets: [end - values.byteLength, end] }];
   });
-  const json = new TextEncoder().encode(JSON.stringify(Object.fromEntries(entries)));
+  const json = new TextEncoder().encode(JSON.stringify({ __metadata__: metadata, ...Object.fromEntries(entries) }));
   const header = new Uint8Array(8 + Math.ceil(json.length / 8) * 8).fill(0x20); // spaces align the values
   new DataView(header.buffer).setBigUint64(0, BigInt(header.length - 8), true);
   header.set(json, 8);

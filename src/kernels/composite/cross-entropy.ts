@@ -4,7 +4,7 @@ import * as tf from '../tf';
 import { product } from './product';
 import { composite, overTiles, tileRows } from './register';
 
-composite(LinearCrossEntropy, ({ x, weight, bias, targets, own }, { gradients }) => {
+composite(LinearCrossEntropy, ({ x, weight, bias, targets, own }, { gradients, frozenWeight }) => {
   const [classes] = weight.shape;
   const { joined, summed } = overTiles({ rows: x.shape[0], step: tileRows(classes), axis: 0 }, (start, size) => {
     const rows = tf.slice(x, start, size);
@@ -27,7 +27,7 @@ composite(LinearCrossEntropy, ({ x, weight, bias, targets, own }, { gradients })
     const dLogits = tf.slice(dAll, [0, 0], [-1, classes]);
     return {
       joined: [losses, product(dLogits, weight), ...(own ? [tf.squeeze(tf.slice(dAll, [0, classes]), [1])] : [])],
-      summed: [product(dLogits, rows, true), ...(bias ? [tf.sum(dLogits, 0)] : [])],
+      summed: [...(frozenWeight ? [] : [product(dLogits, rows, true)]), ...(bias ? [tf.sum(dLogits, 0)] : [])],
     };
   });
   const [losses, dx, ...dOwn] = joined;

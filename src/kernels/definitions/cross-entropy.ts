@@ -23,17 +23,18 @@ export const differentiable = ['x', 'weight', 'bias', 'own'] as const;
 /**
  * Softmax cross-entropy of a linear layer, never holding all the logits: [sum, losses by row, ...gradients].
  * Only the sum is differentiable. Its gradients are known up to a factor as soon as the softmax is, so with
- * `gradients` the forward pass returns them, and the backward pass only scales them.
+ * `gradients` the forward pass returns them, and the backward pass only scales them. `frozenWeight` leaves out the
+ * weight's, which is a third of the work.
  */
 export const LinearCrossEntropy = defineKernel<
   CrossEntropyInputs,
-  { gradients: boolean; hasBias: boolean },
+  { gradients: boolean; hasBias: boolean; frozenWeight?: boolean },
   tf.Tensor[]
 >('LinearCrossEntropy', {
   inputs: [],
   outputs: [false, false, true, true, true, true],
-  compute([dSum], _, { hasBias }, saved) {
-    const names = differentiable.filter((name) => hasBias || name !== 'bias');
+  compute([dSum], _, { hasBias, frozenWeight }, saved) {
+    const names = differentiable.filter((name) => (hasBias || name !== 'bias') && !(frozenWeight && name === 'weight'));
     return Object.fromEntries(saved.map((gradient, i) => [names[i], () => tf.mul(gradient, dSum)]));
   },
 });

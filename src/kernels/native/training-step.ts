@@ -67,10 +67,12 @@ native(Rotary, ({ x, cos, sin }, { inverse }, backend, output) => {
   return out;
 });
 
-native(LinearCrossEntropy, (inputs, { gradients }, backend, output) => {
+native(LinearCrossEntropy, (inputs, { gradients, frozenWeight }, backend, output) => {
   const [rows, dim] = inputs.x.shape;
   const [total, losses] = [output([]), output([rows])];
-  const wanted = differentiable.map((name) => (gradients && inputs[name] ? output(inputs[name].shape) : undefined));
+  const wanted = differentiable.map((name) =>
+    gradients && inputs[name] && !(frozenWeight && name === 'weight') ? output(inputs[name].shape) : undefined,
+  );
   const [dx, dWeight, dBias, dOwn] = wanted;
   backend.call('linearCrossEntropy', {
     ...inputs,

@@ -43,7 +43,7 @@ const code = `
     }
   }`;
 
-webgpu(LinearCrossEntropy, ({ x, weight, bias, targets, own }, { gradients }, gpu) => {
+webgpu(LinearCrossEntropy, ({ x, weight, bias, targets, own }, { gradients, frozenWeight }, gpu) => {
   const [[rows], [classes]] = [x.shape, weight.shape];
   // Eight times the composite form's tile is 64 MiB: enough to fill a GPU, and half of the default binding size.
   const { joined, summed } = overTiles({ rows, step: tileRows(classes / 8), axis: 0 }, (first, size) => {
@@ -62,7 +62,10 @@ webgpu(LinearCrossEntropy, ({ x, weight, bias, targets, own }, { gradients }, gp
     if (!gradients) return { joined: [losses], summed: [] };
     return {
       joined: [losses, tf.matMul(logits, weight), ...(dOwn ? [dOwn] : [])],
-      summed: [tf.matMul(logits, slab, true), ...(bias ? [sumRows(gpu, logits, size, [classes])] : [])],
+      summed: [
+        ...(frozenWeight ? [] : [tf.matMul(logits, slab, true)]),
+        ...(bias ? [sumRows(gpu, logits, size, [classes])] : []),
+      ],
     };
   });
   const [losses, dx, ...dOwn] = joined;

@@ -100,7 +100,7 @@ export class ConfigReader {
     if (this.unread.size === 0) return;
     const keys = JSON.stringify([...this.unread]);
     throw new Error(
-      `${this.path} has options that longspan does not know: ${keys}. If they do not change the model, remove them, or give loadModel ignore: ${keys}.`,
+      `${this.path} has options that longspan does not know: ${keys}. If they do not change the model, remove them, or give loadModel ignore: ${keys}, which is --ignore on the command line.`,
     );
   }
 
@@ -133,6 +133,7 @@ export interface Translation {
 /** A model in another program's format, whose weights are not read yet. */
 export interface Imported extends Omit<Translation, 'options'> {
   options: Record<string, unknown>;
+  modelType?: string;
   /** Throws if the tokenizer is of a kind that cannot be described. */
   tokenizerFiles(): Record<keyof TokenizerFiles, unknown> | undefined;
   /** By our names. Without `values`, each tensor has only its shape. */

@@ -23,3 +23,14 @@ export function chatDefaultsOf(config: Record<string, unknown>): Record<string, 
   const given = Object.entries(all).filter((entry): entry is [string, number] => entry[1] !== undefined);
   return given.length > 0 ? Object.fromEntries(given) : undefined;
 }
+
+/** The keys from which `chatDefaultsOf` gives these. */
+export function samplingKeys(defaults: Record<string, number | undefined>): Record<string, unknown> {
+  const { temperature, topK, topP, minP, repetitionPenalty, maxTokens } = defaults;
+  const samples = temperature === undefined ? (topK ?? topP ?? minP) !== undefined : temperature > 0;
+  return {
+    ...(samples && { do_sample: true, temperature, top_k: topK ?? 0, top_p: topP, min_p: minP }),
+    repetition_penalty: repetitionPenalty,
+    max_new_tokens: maxTokens,
+  };
+}

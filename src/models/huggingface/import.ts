@@ -10,14 +10,16 @@ import { chatDefaultsOf } from './generation-config';
 import { gpt2 } from './gpt2';
 import { llama, mistral, qwen2, qwen3 } from './llama';
 import { readEmbedding, readScore } from './sentence-transformers';
+import { starcoder2 } from './starcoder2';
 
-const architectures: Record<string, Architecture> = {
+export const architectures: Record<string, Architecture> = {
   llama,
   mistral,
   qwen2,
   qwen3,
   gemma3_text: gemma3Text,
   gemma3,
+  starcoder2,
   gpt2,
   bert,
   roberta,
@@ -96,6 +98,7 @@ export async function importHuggingFace(folder: string, json: unknown, ignore: r
     kind,
     options: { ...options, ...stops, ...(chatDefaults && { chatDefaults }), ...score, embedding },
     optional,
+    modelType: String(json.model_type ?? byClass),
     readWeights,
     tokenizerFiles: () => (tokenizer === undefined ? undefined : { tokenizer, config: tokenizerConfig }),
   };

@@ -52,6 +52,27 @@ export async function readEmbedding(
   };
 }
 
+/** The files from which `readEmbedding` gives these options, by their paths. */
+export function embeddingFiles(embedding: EmbeddingOptions, dim: number, maxLength: number): Record<string, unknown> {
+  const { pooling = 'mean', normalize, prompts = {}, defaultPrompt = null, poolPrompt = true } = embedding;
+  const modules = ['Transformer', 'Pooling', ...(normalize ? ['Normalize'] : [])].map((kind, idx) => ({
+    idx,
+    name: String(idx),
+    path: idx === 0 ? '' : `${idx}_${kind}`,
+    type: `sentence_transformers.models.${kind}`,
+  }));
+  const flags = Object.fromEntries(poolings.map(([ours, , flag]) => [`pooling_mode_${flag}`, ours === pooling]));
+  return {
+    'modules.json': modules,
+    '1_Pooling/config.json': { word_embedding_dimension: dim, ...flags, include_prompt: poolPrompt },
+    'sentence_bert_config.json': {
+      max_seq_length: Math.min(embedding.maxLength ?? maxLength, maxLength),
+      do_lower_case: Boolean(embedding.lowercase),
+    },
+    'config_sentence_transformers.json': { prompts, default_prompt_name: defaultPrompt },
+  };
+}
+
 /** Whether a model with one output is meant to have a sigmoid on it. Each release has said so in another place. */
 export async function readScore(folder: string, config: Record<string, unknown>): Promise<'logit' | 'sigmoid'> {
   const named =

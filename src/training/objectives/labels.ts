@@ -3,7 +3,7 @@
 import { Hash } from '../../data/hash';
 import type * as tf from '../../kernels/tf';
 import type { ClassifierNetwork } from '../../models/language';
-import type { Objective } from '../objective';
+import { type Objective, sampleLengths } from '../objective';
 import { takeShare } from '../ranks/share';
 import { ownRange, sumFigures } from '../ranks/world';
 import { predictionLoss, scoreRows } from './tokens';
@@ -52,6 +52,7 @@ export function labelObjective(
   };
   return {
     size: training.length,
+    lengths: sampleLengths(training.length, (i) => training[i].tokens.length),
     fingerprint: [...training, ...validation]
       .reduce((hash, { tokens, label }) => hash.words(tokens).words([label]), new Hash())
       .hex(),

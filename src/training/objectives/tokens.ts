@@ -10,7 +10,7 @@ import type { ForwardOptions } from '../../models/transformer';
 import { linearCrossEntropy } from '../../ops/cross-entropy';
 import { readAndDispose } from '../../ops/read';
 import { gatherRows } from '../../ops/rows';
-import type { BatchLoss, Objective } from '../objective';
+import { type BatchLoss, type Objective, sampleLengths } from '../objective';
 import { takeShare } from '../ranks/share';
 import { ownRange, sumFigures } from '../ranks/world';
 
@@ -162,6 +162,7 @@ export function predictionLoss(prediction: Prediction, targets: Int32Array, pena
 export function tokenObjective(network: TokenNetwork, training: Corpus, validation?: Corpus): Objective {
   return {
     size: training.size,
+    lengths: sampleLengths(training.size, (i) => tokensIn(training.example(i))),
     fingerprint: training.fingerprint + (validation?.fingerprint ?? ''),
     loss(indices, random, _read, share) {
       const batch = Array.from(indices, (i) => training.example(i, random));

@@ -1,7 +1,7 @@
 /** What SADA asks of a base model, and how saved adapters recognise theirs. */
-import { Hash } from '../../../data/hash';
 import { describe } from '../../../data/options';
 import { isRecord } from '../../../data/storage/storage';
+import { fingerprintOf as fingerprintOfWeights } from '../../../training/checkpoint';
 import { CausalLM } from '../../text/causal-lm';
 
 export function requireAdaptable(base: CausalLM): void {
@@ -31,15 +31,7 @@ export function architectureOf({ config, vocabularySize }: CausalLM): Record<str
   return { ...rest, vocabularySize };
 }
 
-/** Changes with any bit of any weight. */
-export async function fingerprintOf(base: CausalLM): Promise<string> {
-  const hash = new Hash();
-  for (const name of [...base.weights.keys()].sort()) {
-    const values = await base.weights.get(name)?.data<'float32'>();
-    if (values) hash.text(name).words(new Int32Array(values.buffer, values.byteOffset, values.length));
-  }
-  return hash.hex();
-}
+export const fingerprintOf = (base: CausalLM): Promise<string> => fingerprintOfWeights(base.weights);
 
 /** Refuses a base that is not built like the one recorded in `folder`, and returns the recorded fingerprint. */
 export function requireArchitecture(base: CausalLM, recorded: unknown, folder: string): string {

@@ -65,7 +65,7 @@ export class Router {
       const shift = projection.bias && tf.sum(tf.mul(weight, tf.reshape(projection.bias, [count, 1, headDim])), 2);
       return route(tokens, positions, {
         branching: this.branching,
-        weight: tf.matMul(weight, tf.reshape(projection.weight, [count, headDim, dim])),
+        weight: tf.matMul(weight, tf.reshape(projection.matrix(), [count, headDim, dim])),
         bias: shift ? tf.add(bias, shift) : bias,
       });
     };

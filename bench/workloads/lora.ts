@@ -1,0 +1,43 @@
+import { CausalLM } from 'longspan';
+import { Laps, randomTokens } from '../measure';
+import type { Contender, Workload } from '../workload';
+
+const adapters = { rank: 8, alpha: 16 };
+const recipe = { batchSize: 1, learningRate: 0.0005, beta2: 0.99, weightDecay: 0.1, clipNorm: 1 };
+const llama = { norm: 'rms', activation: 'swiglu', attentionBias: false, ffnBias: false, rotaryBase: 100000 } as const;
+
+/** SmolLM2-135M's shape. Its weights are random, since their values do not change the time. */
+export const lora: Workload = (quick) => {
+  const sizes = quick
+    ? { layers: 2, dim: 32, heads: 4, keyHeads: 2, ffnDim: 64, vocabularySize: 64, maxLength: 32 }
+    : { layers: 30, dim: 576, heads: 9, keyHeads: 3, ffnDim: 1536, vocabularySize: 49152, maxLength: 1024 };
+  const config = { ...sizes, ...llama };
+  const [warmUp, runs] = [1, 2];
+
+  const contenders = (recompute: boolean): Contender[] => {
+    const measure = async () => {
+      const model = new CausalLM(config).withLoRA(adapters);
+      const tokens = randomTokens((warmUp + runs) * config.maxLength + 1, config.vocabularySize);
+      const laps = new Laps();
+      await model.fit(tokens, {
+        ...recipe,
+        recompute,
+        maxSteps: warmUp + runs,
+        progress: false,
+        onStep: () => laps.mark(),
+      });
+      const trained = [...model.weights.values()].reduce((sum, { size, trainable }) => sum + (trainable ? size : 0), 0);
+      return { seconds: laps.seconds.slice(warmUp), notes: { Trained: trained } };
+    };
+    const parameters = () => ({ config, adapters, recipe, recompute, warm_up: warmUp, runs });
+    return [
+      { name: 'longspan', measure },
+      { name: 'PyTorch', script: 'lora', parameters },
+    ];
+  };
+  return [false, true].map((recompute) => ({
+    title: `a LoRA step of rank ${adapters.rank}, ${config.layers} layers, dim ${config.dim}, ${config.maxLength} tokens, activations ${recompute ? 'recomputed' : 'kept'}`,
+    baselines: ['PyTorch'],
+    contenders: contenders(recompute),
+  }));
+};

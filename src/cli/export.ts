@@ -1,0 +1,25 @@
+import { exportModel, requireEmpty } from '../api/export';
+import { TextModel } from '../api/text/text-model';
+import { loadModel, useBackend } from '../index';
+import type { RunningFlags } from './flags';
+import { report } from './output';
+import { Settings } from './settings';
+import { type LoadingFlags, loadingOptions } from './loading';
+
+interface ExportFlags extends RunningFlags, LoadingFlags {
+  format?: 'transformers' | 'longspan';
+}
+
+export async function exportTo(path: string, out: string, flags: ExportFlags): Promise<void> {
+  const { format = 'transformers' } = flags;
+  await requireEmpty(out);
+  await useBackend(flags.backend);
+  const model = new Settings(flags, []).swapAttention(await loadModel(path, loadingOptions(flags)));
+  if (!(model instanceof TextModel))
+    throw new Error(`${path} holds a ${model.kind}. Only text models can be exported.`);
+  const written = format === 'transformers' ? await exportModel(model, out) : undefined;
+  if (!written) await model.merged().save(out);
+  report(flags, { model: model.kind, format, ...written, merged: Boolean(model.lora), out }, [
+    `Wrote a ${written?.architecture ?? model.kind} to ${out}${model.lora ? ', with the adapters merged' : ''}.`,
+  ]);
+}
