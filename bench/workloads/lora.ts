@@ -12,32 +12,31 @@ export const lora: Workload = (quick) => {
     ? { layers: 2, dim: 32, heads: 4, keyHeads: 2, ffnDim: 64, vocabularySize: 64, maxLength: 32 }
     : { layers: 30, dim: 576, heads: 9, keyHeads: 3, ffnDim: 1536, vocabularySize: 49152, maxLength: 1024 };
   const config = { ...sizes, ...llama };
-  const [warmUp, runs] = [1, 2];
+  const [warmUp, runs] = [1, 3];
 
-  const contenders = (recompute: boolean): Contender[] => {
-    const measure = async () => {
+  const ours = (name: string, recompute: boolean): Contender => ({
+    name,
+    async measure() {
       const model = new CausalLM(config).withLoRA(adapters);
       const tokens = randomTokens((warmUp + runs) * config.maxLength + 1, config.vocabularySize);
       const laps = new Laps();
-      await model.fit(tokens, {
-        ...recipe,
-        recompute,
-        maxSteps: warmUp + runs,
-        progress: false,
-        onStep: () => laps.mark(),
-      });
+      const limits = { maxSteps: warmUp + runs, progress: false };
+      await model.fit(tokens, { ...recipe, ...limits, recompute, onStep: () => laps.mark() });
       const trained = [...model.weights.values()].reduce((sum, { size, trainable }) => sum + (trainable ? size : 0), 0);
       return { seconds: laps.seconds.slice(warmUp), notes: { Trained: trained } };
-    };
-    const parameters = () => ({ config, adapters, recipe, recompute, warm_up: warmUp, runs });
-    return [
-      { name: 'longspan', measure },
-      { name: 'PyTorch', script: 'lora', parameters },
-    ];
-  };
-  return [false, true].map((recompute) => ({
-    title: `a LoRA step of rank ${adapters.rank}, ${config.layers} layers, dim ${config.dim}, ${config.maxLength} tokens, activations ${recompute ? 'recomputed' : 'kept'}`,
-    baselines: ['PyTorch'],
-    contenders: contenders(recompute),
-  }));
+    },
+  });
+  const parameters = () => ({ config, adapters, recipe, warm_up: warmUp, runs });
+  return [
+    {
+      title: `a LoRA step of rank ${adapters.rank}, ${config.layers} layers, dim ${config.dim}, ${config.maxLength} tokens`,
+      baselines: ['PyTorch', 'PEFT'],
+      contenders: [
+        ours('longspan', false),
+        ours('longspan, recomputing', true),
+        { name: 'PyTorch', script: 'lora', hasForms: true, parameters },
+        { name: 'PEFT', script: 'lora_peft', parameters },
+      ],
+    },
+  ];
 };

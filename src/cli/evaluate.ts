@@ -1,11 +1,11 @@
 import { loadModel, useBackend } from '../index';
 import { type DataFlags, flagName, pick, type RankingFlags, type RunningFlags } from './flags';
+import { loadingOptions } from './loading';
 import { note, report } from './output';
 import { blankRecord, rankingKeys, readerKeys, recordOf, withFiles } from './record';
 import { Settings } from './settings';
 import { type TaskName, taskFor, tasks } from './tasks';
 import { scoreLines } from './tasks/task';
-import { loadingOptions } from './loading';
 
 interface EvaluateFlags extends RunningFlags, DataFlags, RankingFlags {
   maxLength?: number;

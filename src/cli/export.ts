@@ -2,9 +2,9 @@ import { exportModel, requireEmpty } from '../api/export';
 import { TextModel } from '../api/text/text-model';
 import { loadModel, useBackend } from '../index';
 import type { RunningFlags } from './flags';
+import { type LoadingFlags, loadingOptions } from './loading';
 import { report } from './output';
 import { Settings } from './settings';
-import { type LoadingFlags, loadingOptions } from './loading';
 
 interface ExportFlags extends RunningFlags, LoadingFlags {
   format?: 'transformers' | 'longspan';

@@ -4,10 +4,10 @@ import { type GenerateOptions, type Generation, loadModel, type ReadProgress, us
 import { draftEntries } from '../inference/token-timing/options';
 import { Bar } from '../training/progress';
 import type { RunningFlags } from './flags';
+import { loadingOptions } from './loading';
 import { printable, speaks } from './output';
 import { Settings } from './settings';
 import { describeBackend } from './tasks/task';
-import { loadingOptions } from './loading';
 
 export interface GeneratingFlags extends RunningFlags {
   context?: unknown;

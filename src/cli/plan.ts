@@ -8,12 +8,12 @@ import { resolveLoRA } from '../layers/lora';
 import { transformerEntries } from '../models/config';
 import { limitEntries, recipeEntries } from '../training/options';
 import { flagName, pick, type TrainFlags } from './flags';
+import { loadingOptions } from './loading';
 import { blankRecord, type RunRecord, rankingKeys, readerKeys, recordOf, tokenizerKeys, withFiles } from './record';
 import { isCausal, type Options, requireSame, Settings } from './settings';
 import { type TaskName, taskFor, tasks } from './tasks';
 import type { Job, Task } from './tasks/task';
 import { tokenizerChoice } from './tasks/tokenizer';
-import { loadingOptions } from './loading';
 import type { TuningFlags } from './tuning-commands';
 
 export interface Plan {

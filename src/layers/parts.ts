@@ -26,9 +26,7 @@ export class Linear implements Adaptable {
   forward(x: tf.Tensor2D, pass?: Pass): tf.Tensor2D {
     const { weight, bias, lora } = this;
     const y = lora
-      ? tf.tidy(() =>
-          addAlike(linear(x, weight, bias), linear(tf.mul(linear(x, lora.a), lora.scale), lora.b)),
-        )
+      ? tf.tidy(() => addAlike(linear(x, weight, bias), linear(tf.mul(linear(x, lora.a), lora.scale), lora.b)))
       : linear(x, weight, bias);
     return pass?.hooks?.linear?.(this.parameters.prefix, x, y) ?? y;
   }

@@ -1,7 +1,8 @@
 import { renameSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, it } from 'vitest';
-import { CausalLM, exportModel, Tokenizer } from '../../src';
+import { CausalLM, exportModel, loadModel, Tokenizer } from '../../src';
+import { chatModel } from '../api/chat-support';
 import { checkTensors, editJson, own } from '../api/support';
 import { corpus, workspace } from './support';
 
@@ -11,7 +12,10 @@ checkTensors();
 it('trains adapters on a folder with an ignored key, resumes them on a moved base, and exports them', async () => {
   write('text.txt', corpus().slice(0, 450));
   const tokenizer = Tokenizer.characters(corpus(), { special: 'causal' });
-  await exportModel(own(new CausalLM({ dim: 16, layers: 1, heads: 2, maxLength: 16, tokenizer })), join(folder, 'base'));
+  await exportModel(
+    own(new CausalLM({ dim: 16, layers: 1, heads: 2, maxLength: 16, tokenizer })),
+    join(folder, 'base'),
+  );
   editJson(join(folder, 'base'), 'config.json', (config) => Object.assign(config, { mood: 1, colour: 2 }));
 
   const train = 'train lm text.txt --from base --lora-rank 2 --lora-targets up,value --max-steps 2 --out tuned';
@@ -26,4 +30,20 @@ it('trains adapters on a folder with an ignored key, resumes them on a moved bas
   expect(await json('export tuned merged')).toMatchObject({ architecture: 'Starcoder2ForCausalLM', merged: true });
   write('end.txt', corpus().slice(405, 450));
   expect((await json('evaluate merged end.txt')).test.loss).toBeCloseTo(resumed.test.loss, 4);
+});
+
+it('passes over the keys given to --ignore in every other command that loads a model', async () => {
+  const model = chatModel();
+  await exportModel(model, join(folder, 'odd'));
+  editJson(join(folder, 'odd'), 'config.json', (config) => Object.assign(config, { mood: 1 }));
+  write('hi.txt', 'hi hi');
+  const generate = 'generate odd --prompt hi --max-tokens 3';
+  expect(await refusal(generate)).toMatch(/does not know: \["mood"\]/);
+
+  const commands = [generate, 'chat odd --prompt hi --max-tokens 3', 'evaluate odd hi.txt', 'export odd even --format longspan'];
+  const [generated, reply, { test }] = await Promise.all(commands.map((command) => json(`${command} --ignore mood`)));
+  expect(generated.ids).toEqual((await model.generate('hi', { maxTokens: 3 })).ids);
+  expect(reply.ids).toEqual((await model.generate([{ role: 'user', content: 'hi' }], { maxTokens: 3 })).ids);
+  expect(test.loss).toBeCloseTo((await model.evaluate('hi hi')).loss, 4);
+  expect(own(await loadModel(join(folder, 'even'))).parameterCount).toBe(model.parameterCount);
 });

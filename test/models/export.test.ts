@@ -23,7 +23,10 @@ async function roundTrip(model) {
 it.each([
   ['LlamaForCausalLM', { ...llama, tieEmbeddings: false, rotaryScaling: variants.YaRN.rotaryScaling }],
   ['MistralForCausalLM', { ...llama, attention: { type: 'dense', window: 5 } }],
-  ['Qwen2ForCausalLM', { ...llama, attentionBias: true, attentionOutputBias: false, slidingWindow: { size: 5, layers: [1] } }],
+  [
+    'Qwen2ForCausalLM',
+    { ...llama, attentionBias: true, attentionOutputBias: false, slidingWindow: { size: 5, layers: [1] } },
+  ],
   ['Qwen3ForCausalLM', { ...llama, queryKeyNorm: true }],
   ['Gemma3ForCausalLM', gemma],
   ['Starcoder2ForCausalLM', { norm: 'layer' }],
@@ -52,7 +55,13 @@ it('keeps the tokenizer, the chat template and the way of generating', async () 
 it("keeps an encoder's weights, and how it embeds and scores", async () => {
   const tokenizer = Tokenizer.characters('abc', { special: 'masked' });
   const body = { dim: 8, heads: 2, layers: 1, positions: 'learned', normPlacement: 'post', segments: true, tokenizer };
-  const embedding = { pooling: 'first', normalize: true, maxLength: 9, prompts: { query: 'c' }, defaultPrompt: 'query' };
+  const embedding = {
+    pooling: 'first',
+    normalize: true,
+    maxLength: 9,
+    prompts: { query: 'c' },
+    defaultPrompt: 'query',
+  };
   const encoder = own(new BERT({ ...body, embedding, tieEmbeddings: false }));
   const reranker = own(new BERTClassifier({ ...body, labels: ['score'], score: 'logit', pooling: 'first' }));
   const [first, second] = [(await roundTrip(encoder)).back, (await roundTrip(reranker)).back];
@@ -63,9 +72,15 @@ it("keeps an encoder's weights, and how it embeds and scores", async () => {
 
 it.each([
   [/no stem attention.*withAttention\('dense'\)/, () => new CausalLM({ ...small, attention: 'stem' })],
-  [/nearest, llama, would have reversible false in place of true\./, () => new CausalLM({ ...small, ...llama, reversible: true })],
+  [
+    /nearest, llama, would have reversible false in place of true\./,
+    () => new CausalLM({ ...small, ...llama, reversible: true }),
+  ],
   [/would have attentionScale/, () => new CausalLM({ ...small, ...gemma, attentionScale: 0.6 })],
-  [/would have rotaryScaling/, () => new CausalLM({ ...small, ...llama, rotaryScaling: { type: 'divisors', divisors: [1, 2, 3, 4] } })],
+  [
+    /would have rotaryScaling/,
+    () => new CausalLM({ ...small, ...llama, rotaryScaling: { type: 'divisors', divisors: [1, 2, 3, 4] } }),
+  ],
   [/positions "learned" in place of "rotary"/, () => new BERT({ vocabularySize: 9, dim: 8, maskToken: 0 })],
   [/but got a EncoderDecoder/, () => new EncoderDecoder({ vocabularySize: 9, dim: 8, endToken: 1 })],
   [/but got a SASRec/, () => new SASRec({ items: ['a', 'b'], dim: 8 })],

@@ -137,7 +137,9 @@ const formats = Object.keys(blockFormats);
 const made = { dim: 32, layers: 2 };
 const gated = { ...made, norm: 'rms', activation: 'swiglu', ffnBias: false };
 const toExport = {
-  ...Object.fromEntries([...Object.keys({ ...causal, ...encoders }), 'first', 'gemma3.gguf'].map((name) => [name, name])),
+  ...Object.fromEntries(
+    [...Object.keys({ ...causal, ...encoders }), 'first', 'gemma3.gguf'].map((name) => [name, name]),
+  ),
   'own-default': made,
   'own-learned': { ...made, positions: 'learned', tieEmbeddings: false },
   'own-llama': gated,

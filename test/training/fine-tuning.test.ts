@@ -1,16 +1,15 @@
-import { cpSync, readFileSync, renameSync, rmSync } from 'node:fs';
+import { cpSync, readFileSync, renameSync } from 'node:fs';
 import { join } from 'node:path';
 import * as tf from '@tensorflow/tfjs';
 import { afterEach, describe, expect, it, onTestFinished, vi } from 'vitest';
 import { BERT, BERTClassifier, CausalLM, EncoderDecoder, Interactions, loadModel, SASRec } from '../../src';
-import { decodeSafetensors, encodeSafetensors } from '../../src/data/storage/safetensors';
-import { storage } from '../../src/data/storage/storage';
 import { valueAndGradients } from '../../src/kernels/autodiff';
 import { peakBytes } from '../../src/kernels/peak-bytes';
 import { linearCrossEntropy } from '../../src/ops/cross-entropy';
 import { recipeFor } from '../../src/training/fine-tuning';
 import { activationBytes, requireRoom } from '../../src/training/footprint';
-import { checkTensors, cycle, editJson, flatWeights, own, temporaryFolder, weightsOf } from '../api/support';
+import { checkTensors, cycle, flatWeights, own, temporaryFolder, weightsOf } from '../api/support';
+import { samples } from '../formats/kinds';
 import { bertTensors, expectWithin, llamaTensors, readJsonFile, readTensors, writeFolder } from '../models/folders';
 import { published } from '../models/published';
 import { describeBackends } from '../support/backends';
@@ -22,7 +21,7 @@ const llama = { ...published.TinyLlama, ...sizes, num_key_value_heads: 1, max_po
 const bert = { ...published['bert-base-uncased'], ...sizes, max_position_embeddings: 16 };
 const text = cycle(200);
 const steps = { maxSteps: 3, batchSize: 2, learningRate: 0.03, warmupSteps: 0 };
-const labelled = cycle(12).map((token, i) => ({ text: [token, 1, 2].slice(0, 2 + (i % 2)), label: i % 2 ? 'a' : 'b' }));
+const labelled = cycle(40).map((token, i) => ({ text: [token, 1, 2].slice(0, 2 + (i % 2)), label: i % 2 ? 'a' : 'b' }));
 
 const llamaFolder = () => writeFolder(llama, llamaTensors(llama));
 const logits = (model) => read(model.logits(cycle(9)));
@@ -38,7 +37,10 @@ describeBackends('a frozen output layer', () => {
     const gradients = async (trainable) => {
       const weight = tf.tidy(() => tf.variable(randomTensor([7, 5], 1), trainable));
       const [x, bias, targets] = [randomTensor([3, 5], 2), randomTensor([7], 3), tf.tensor1d([1, 6, 0], 'int32')];
-      const { value, gradients } = valueAndGradients(() => linearCrossEntropy({ x, weight, bias, targets }).sum, [x, bias]);
+      const { value, gradients } = valueAndGradients(
+        () => linearCrossEntropy({ x, weight, bias, targets }).sum,
+        [x, bias],
+      );
       tf.dispose([weight, x, bias, targets, value]);
       return (await Promise.all(gradients.map(read))).flatMap((values) => [...values]);
     };
@@ -79,7 +81,9 @@ describe('LoRA', () => {
       await model.fit(text, { ...steps, maxSteps: 8 });
       const merged = own(model.merged());
       expectWithin(await logits(model), await logits(merged));
-      const [ours, theirs, plain] = await Promise.all([model, merged, base].map((one) => one.generate([3], { maxTokens: 8 })));
+      const [ours, theirs, plain] = await Promise.all(
+        [model, merged, base].map((one) => one.generate([3], { maxTokens: 8 })),
+      );
       expect(ours.ids).toEqual(theirs.ids);
       expect(ours.ids).not.toEqual(plain.ids);
     },
@@ -90,7 +94,9 @@ describe('LoRA', () => {
     const frozen = ['12,16', '16,16', '24,16', '16,24'];
     for (const recompute of [false, true]) {
       const { kernels } = await tf.profile(() => model.fit(cycle(8), { ...steps, maxSteps: 1, recompute }));
-      const computed = kernels.filter(({ name }) => name !== 'Identity').flatMap(({ outputShapes }) => outputShapes.map(String));
+      const computed = kernels
+        .filter(({ name }) => name !== 'Identity')
+        .flatMap(({ outputShapes }) => outputShapes.map(String));
       expect(computed).toContain('3,16');
       expect(computed.filter((shape) => frozen.includes(shape))).toEqual([]);
     }
@@ -181,18 +187,20 @@ describe('recomputation', () => {
     ['an encoder to attend to', () => new EncoderDecoder({ ...noisy, endToken: 11 }), pairs],
     ['a token table', () => new SASRec({ dim: 16, layers: 2, dropout: 0.3, items: log.items, attention: 'lisa' }), log],
   ])('changes no gradient, with %s', async (_, create, data) => {
-    const after = async (recompute) => {
+    const trained = async (recompute) => {
       const model = own(create());
       await model.fit(data, { ...steps, maxSteps: 2, learningRate: 1, epsilon: 10, clipNorm: 0, recompute });
       return flatWeights(model);
     };
-    const kept = await after(false);
-    expectWithin(await after(true), kept, 1e-6);
+    const kept = await trained(false);
+    expectWithin(await trained(true), kept, 1e-6);
     expect(kept).not.toEqual(flatWeights(own(create())));
   });
 
   it('saves the memory that the estimate says', async () => {
-    const model = own(own(new CausalLM({ ...tiny, layers: 12, maxLength: 256, activation: 'swiglu' })).withLoRA({ rank: 1 }));
+    const model = own(
+      own(new CausalLM({ ...tiny, layers: 12, maxLength: 256, activation: 'swiglu' })).withLoRA({ rank: 1 }),
+    );
     const work = { config: model.config, objective: { size: 2, lengths: { mean: 256, longest: 256 } } };
     const peaks = [];
     for (const recompute of [false, true]) {
@@ -247,14 +255,18 @@ describe('what fit chooses', () => {
     [2, /here. Train LoRA adapters .* with "recompute"/],
     [0.5, /No setting makes it fit/],
   ])('names the settings that fit in %f GiB', (limit, message) =>
-    expect(() => requireRoom(smolLM(135e6), scratch, limit * gib, { resumed: false, adaptable: true })).toThrow(message),
+    expect(() => requireRoom(smolLM(135e6), scratch, limit * gib, { resumed: false, adaptable: true })).toThrow(
+      message,
+    ),
   );
 
   it('refuses before anything is trained or written, and a prompt before it is read', async () => {
     const [model, out] = [own(new CausalLM({ ...tiny, maxLength: 1024 })), join(temporaryFolder(), 'run')];
     const before = flatWeights(model);
     vi.stubEnv('LONGSPAN_MEMORY_GIB', '0.4');
-    await expect(model.fit(cycle(2 ** 18), { batchSize: 256, out })).rejects.toThrow(/"batchSize" 32 with "accumulate" 8/);
+    await expect(model.fit(cycle(2 ** 18), { batchSize: 256, out })).rejects.toThrow(
+      /"batchSize" 32 with "accumulate" 8/,
+    );
     expect(flatWeights(model)).toEqual(before);
     expect(() => readFileSync(out)).toThrow(/ENOENT/);
     vi.stubEnv('LONGSPAN_MEMORY_GIB', '0.0001');
@@ -269,32 +281,19 @@ describe('what fit chooses', () => {
   });
 });
 
+// Like the samples in format-1, this run stands for files that users have, and is never written again.
 describe('a run that began from a Hugging Face BERT before pairs of texts were read', () => {
   checkTensors();
+  const [source, run] = ['source', 'run'].map((name) => join(samples, '..', 'bert-without-segments', name));
+  const lossesOfItsTime = [0.7110655, 0.7443749, 0.6922084];
 
-  /** Takes out of a checkpoint what such a run did not have. */
-  async function makeOld(folder) {
-    editJson(folder, 'config.json', ({ options }) => delete options.segments);
-    for (const name of ['model.safetensors', 'training.safetensors']) {
-      const tensors = await storage().withFile(folder, name, (source) =>
-        decodeSafetensors(source, (weight) => weight.endsWith('secondSegment')),
-      );
-      rmSync(join(folder, name));
-      await storage().commit(folder, new Map([[name, encodeSafetensors(tensors)]]), []);
-    }
-  }
-
-  it.each(['its checkpoint', 'the same import'])('resumes on %s, with the defaults of its time', async (from) => {
-    const [source, out, stop] = [writeFolder(bert, bertTensors(bert)), temporaryFolder(), new AbortController()];
-    const start = async () => own(BERTClassifier.from(own(await loadModel(source)), { labels: ['a', 'b'] }));
-    const then = { maxSteps: 3, batchSize: 32, accumulate: 1, learningRate: 0.0005, warmupSteps: 100 };
-    const whole = await start();
-    await whole.fit(labelled, then);
-    await (await start()).fit(labelled, { ...then, out, signal: stop.signal, onStep: () => stop.abort() });
-    await makeOld(out);
-
-    const model = from === 'its checkpoint' ? own(await loadModel(out)) : await start();
-    expect(await model.fit(labelled, { resume: out })).toMatchObject({ steps: 3 });
-    expect({ ...weightsOf(model), secondSegment: 0 }).toEqual({ ...weightsOf(whole), secondSegment: 0 });
+  it.each([
+    ['its checkpoint', () => loadModel(run)],
+    ['the same import', async () => BERTClassifier.from(own(await loadModel(source)), { labels: ['a', 'b'] })],
+  ])('goes on as it did then, on %s', async (_, open) => {
+    const [model, resume, losses] = [own(await open()), temporaryFolder(), []];
+    cpSync(run, resume, { recursive: true });
+    await model.fit(labelled, { resume, onStep: ({ loss }) => losses.push(loss) });
+    expectWithin(losses, lossesOfItsTime, 1e-4);
   });
 });
