@@ -40,7 +40,12 @@ it('passes over the keys given to --ignore in every other command that loads a m
   const generate = 'generate odd --prompt hi --max-tokens 3';
   expect(await refusal(generate)).toMatch(/does not know: \["mood"\]/);
 
-  const commands = [generate, 'chat odd --prompt hi --max-tokens 3', 'evaluate odd hi.txt', 'export odd even --format longspan'];
+  const commands = [
+    generate,
+    'chat odd --prompt hi --max-tokens 3',
+    'evaluate odd hi.txt',
+    'export odd even --format longspan',
+  ];
   const [generated, reply, { test }] = await Promise.all(commands.map((command) => json(`${command} --ignore mood`)));
   expect(generated.ids).toEqual((await model.generate('hi', { maxTokens: 3 })).ids);
   expect(reply.ids).toEqual((await model.generate([{ role: 'user', content: 'hi' }], { maxTokens: 3 })).ids);

@@ -79,7 +79,9 @@ describeNative('SADA', () => {
     await stages[stage](whole, { maxSteps: 5 });
     const onStep = ({ step }) => step === 3 && abort.abort();
     expect((await stages[stage](first, { maxSteps: 5, out, signal: abort.signal, onStep })).stopped).toBe('aborted');
-    await expect(stages[stage](new SADA(baseOf({ seed: 1 }), small), { resume: out })).rejects.toThrow(/"base" was/);
+    await expect(stages[stage](new SADA(baseOf({ seed: 1 }), small), { resume: out })).rejects.toThrow(
+      /another "base" model/,
+    );
     await stages[stage](second, { resume: out });
     expect(await weightsOf(second)).toEqual(await weightsOf(whole));
     expect(await weightsOf(await SADA.load(out, base))).toEqual(await weightsOf(whole));
