@@ -27,8 +27,8 @@ export const star: Workload = (quick) => {
       title: `time to the first token, 2 layers of width 128, a prompt of ${length}`,
       baselines: ['dense'],
       contenders: [
-        firstToken(`two phases, blocks of ${blockSize}`, prefill, { type: 'star', blockSize }),
-        firstToken('two phases, four blocks', prefill, { type: 'star' }),
+        firstToken(`the star context, blocks of ${blockSize}`, prefill, { type: 'star', blockSize }),
+        firstToken('the star context, four blocks', prefill, { type: 'star' }),
         firstToken('dense', prefill),
       ],
     },
