@@ -86,7 +86,9 @@ export class LtriLayer {
       }
       if (ballot) this.retrieve(ballot.chosen);
       if (this.retrieved.length === 0) return tf.clone(resident.out);
-      const [out, received] = tf.tidy(() => this.attendToRetrieved(q, positions, resident, ballot !== undefined));
+      // With no spare place there is nothing for scores to decide.
+      const scored = ballot !== undefined && this.frame.settings.hotBlocks > this.frame.settings.topBlocks;
+      const [out, received] = tf.tidy(() => this.attendToRetrieved(q, positions, resident, scored));
       if (received) this.hot.credit(await readAndDispose(received), this.frame.settings.scoreDecay);
       return out as tf.Tensor4D;
     } finally {

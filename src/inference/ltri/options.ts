@@ -18,7 +18,7 @@ export interface LtriContextOptions {
   chunkSize?: number;
   /** How many tokens at the end of the prompt are the last chunk, which must hold the question. Default 32. */
   queryLength?: number;
-  /** The archived blocks that stay on the backend. Default: twice `topBlocks`. */
+  /** The archived blocks that stay on the backend. Default: twice `topBlocks`, or just those for 'tokens'. */
   hotBlocks?: number;
   /** What a hot block's score is multiplied by at each pass. Default 0.1. */
   scoreDecay?: number;
@@ -132,7 +132,7 @@ export function ltriSettings(options: LtriOptions, config: TransformerConfig) {
     sinks = blockSize,
     topBlocks = Math.min(16, Math.ceil(window / 2 / blockSize)),
     chunkSize = Math.min(512, window),
-    hotBlocks = 2 * topBlocks,
+    hotBlocks = byToken ? topBlocks : 2 * topBlocks,
     vectors = infllm ? 4 : 12,
     lambda = Array.from({ length: config.layers }, (_, layer) => (8 * (layer + 1) <= config.layers ? 20 : 3)),
     persistent = !infllm,
