@@ -95,7 +95,7 @@ export {
 export type { ContextConfig, ContextName } from './inference/contexts';
 export type { StopReason } from './inference/generate';
 export type { ReadProgress } from './inference/pace';
-export type { MemoryUse } from './inference/policy';
+export type { Kept, MemoryUse } from './inference/policy';
 export type { DraftReport } from './inference/token-timing/options';
 export { type BackendInfo, type BackendName, backendInfo, useBackend } from './kernels/backends';
 export type { AttentionLayer, AttentionLayerOptions } from './layers/attention/layer';

@@ -52,9 +52,10 @@ export function readingBar() {
 }
 
 /** What a generation measured, in a line. */
-export function summaryOf({ ids, stopped, density, draft }: Generation, seed: number): string {
+export function summaryOf({ ids, stopped, density, kept, draft }: Generation, seed: number): string {
   const figures = [`${ids.length} tokens (${stopped})`];
   if (density !== undefined) figures.push(`density ${(100 * density).toFixed(1)}%`);
+  if (kept) figures.push(`kept ${kept.tokens} of the prompt's ${kept.promptTokens} tokens`);
   if (draft?.passes) {
     figures.push(
       `${(ids.length / draft.passes).toFixed(2)} per pass`,

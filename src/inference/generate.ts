@@ -6,7 +6,7 @@ import type { TokenNetwork } from '../models/language';
 import { alone, gatherValues, onAnyRank } from '../training/ranks/world';
 import { breathe } from '../training/trainer';
 import { Pace, ReadAborted, type ReadProgress } from './pace';
-import type { ContextPolicy, MemoryUse } from './policy';
+import type { ContextPolicy, Kept, MemoryUse } from './policy';
 import { penalise, type Sampling, sample } from './sampler';
 import { type Draft, Speculation } from './token-timing';
 import type { DraftReport } from './token-timing/options';
@@ -32,7 +32,9 @@ export type StopReason = 'stop-token' | 'stop-string' | 'max-tokens' | 'aborted'
 /** A sequence's next token, or its end. A stop token ends a sequence without being reported. */
 export type GenerationEvent =
   | { sequence: number; id: number }
-  | { sequence: number; stopped: StopReason; density?: number; memory?: MemoryUse; draft?: DraftReport };
+  | { sequence: number; stopped: StopReason; density?: number; memory?: MemoryUse; kept?: Kept; draft?: DraftReport };
+
+const withKept = (kept?: Kept) => kept && { kept };
 
 export async function* generateTokens(
   network: TokenNetwork,
@@ -50,6 +52,7 @@ export async function* generateTokens(
     stopped,
     ...(await meter.report(sequence)),
     ...(reader.memory && { memory: reader.memory(sequence) }),
+    ...withKept(reader.kept?.(sequence)),
     ...(speculation && { draft: speculation.reports[sequence] }),
   });
   const reader = plan.context.open(network, prompts, plan.maxTokens, meter.hooks, plan.tokenizer);

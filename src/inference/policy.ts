@@ -22,6 +22,16 @@ export interface MemoryUse {
   indexBytes?: number;
 }
 
+/** What a retrieval context gave the model to read in place of a prompt. */
+export interface Kept {
+  /** The length of the prompt. */
+  promptTokens: number;
+  /** The length of what the model read, the query included. */
+  tokens: number;
+  /** The runs of the prompt's tokens that stayed, in order. The last ends with the query. Text needs a tokenizer. */
+  passages: { from: number; to: number; text: string }[];
+}
+
 /** What lets a reader try tokens and take them back, as decoding with a draft does. */
 export interface Rollback {
   /** How many more tokens a sequence can read before it drops any. */
@@ -41,6 +51,8 @@ export interface Reader {
   read(tokens: readonly (readonly number[])[], pace?: Pace): Promise<Float32Array>;
   /** Is asked when a sequence ends, and becomes its generation's `memory`. */
   memory?(sequence: number): MemoryUse;
+  /** Likewise its `kept`. There is none if the read was stopped before anything was chosen. */
+  kept?(sequence: number): Kept | undefined;
   rollback?: Rollback;
   /** The ranks that read together, and so must go on with the same tokens and stop at the same one. */
   world?: World;

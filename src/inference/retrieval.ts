@@ -37,16 +37,6 @@ export interface Asked {
   source?: Source;
 }
 
-/** What a retrieval context gave the model to read in place of a prompt. */
-export interface Kept {
-  /** The length of the prompt. */
-  promptTokens: number;
-  /** The length of what the model read, the query included. */
-  tokens: number;
-  /** The runs of the prompt's tokens that stayed, in order. The last ends with the query. Text needs a tokenizer. */
-  passages: { from: number; to: number; text: string }[];
-}
-
 /** A method that is set up for one model. */
 export interface Retriever {
   /** Whether this context would be kept whole, whatever the query. */
@@ -141,7 +131,7 @@ export function retrievalContext(type: RetrievalType): ContextType {
         let reader: Reader | undefined;
         let short: Awaited<ReturnType<typeof shortened>> = [];
         const textOf = (ids: Ids) => tokenizer?.decode(ids.filter((id) => id < tokenizer.size)) ?? '';
-        const own: Reader & { kept(sequence: number): Kept | undefined } = {
+        return {
           async read(tokens, pace = new Pace()) {
             if (reader) return reader.read(tokens, pace);
             const tail = Number(queryLength ?? Math.min(64, shareOfLength(network, 1 / 4)));
@@ -170,7 +160,6 @@ export function retrievalContext(type: RetrievalType): ContextType {
             },
           dispose: () => reader?.dispose(),
         };
-        return own;
       },
     }),
   };

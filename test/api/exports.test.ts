@@ -25,7 +25,7 @@ const everywhere = {
     ContextConfig ContextName CopyTaskOptions DecodeOptions DraftOptions DraftReport EmbedOptions EncodeOptions
     EncoderDecoderOptions Encoding EpochReport EvaluateOptions FitOptions FitReport FromRowsOptions
     FromSequencesOptions GeneratedPiece GenerateOptions Generation ILReCalibration ILReCalibrationOptions
-    InteractionRow ItemId LabelledInput LabelledText LabelledTextOptions LabelMetrics LanguageData LanguageFitOptions
+    InteractionRow ItemId Kept LabelledInput LabelledText LabelledTextOptions LabelMetrics LanguageData LanguageFitOptions
     LeafStatistics LtriCalibration LtriCalibrationOptions MaskCandidate MaskedData MaskedFitOptions MemoryUse
     MixedInput MMInferenceCalibration MMInferenceCalibrationOptions NewTokenizerOptions PairFitOptions
     PairGenerateOptions ParseInteractionsOptions Passage PasskeyTaskOptions RankingMetrics Recommendation Recommender

@@ -97,6 +97,26 @@ describe('questions about one text', () => {
   });
 });
 
+describe.each(['ilre', 'youra'])('what %s kept', (type) => {
+  const context = { type, budget: 24, queryLength: 5 };
+
+  it('is reported, and is what the model read', async () => {
+    const [model, prompt] = [textModel(), `${text} Who?`];
+    const { ids, kept } = await model.generate(prompt, { context, maxTokens: 4 });
+    const read = kept.passages.map((passage) => passage.text).join('');
+    expect(kept).toMatchObject({ promptTokens: prompt.length, tokens: read.length });
+    expect(read.length).toBeLessThanOrEqual(4 + 24 + 5);
+    for (const passage of kept.passages) expect(passage.text).toBe(prompt.slice(passage.from, passage.to));
+    expect(kept.passages.at(-1).to).toBe(prompt.length);
+    expect((await model.generate(read, { maxTokens: 4 })).ids).toEqual(ids);
+  });
+
+  it('is all of a prompt that fits', async () => {
+    const { kept } = await textModel().generate('Cat ate. Who?', { context, maxTokens: 1 });
+    expect(kept).toEqual({ promptTokens: 13, tokens: 13, passages: [{ from: 0, to: 13, text: 'Cat ate. Who?' }] });
+  });
+});
+
 describe('past maxLength', () => {
   // Two blocks behind a whole anchor are exact, as is a cache that evicts nothing.
   const exact = [

@@ -5,7 +5,7 @@ import type { StreamDecoder } from '../../data/tokenizers/tokenizer';
 import * as v from '../../data/valibot';
 import { type GenerationPlan, generateTokens, type StopReason } from '../../inference/generate';
 import type { ReadProgress } from '../../inference/pace';
-import type { MemoryUse } from '../../inference/policy';
+import type { Kept, MemoryUse } from '../../inference/policy';
 import type { Sampling } from '../../inference/sampler';
 import type { DraftReport } from '../../inference/token-timing/options';
 import type { TokenNetwork } from '../../models/language';
@@ -46,6 +46,8 @@ export interface Generation {
   density?: number;
   /** With a context that bounds its cache: what this sequence took. */
   memory?: MemoryUse;
+  /** With `ilre` or `youra`: the parts of the prompt that the model read. */
+  kept?: Kept;
   /** With a draft: how many passes this sequence took, and how many guesses were accepted. */
   draft?: DraftReport;
 }
@@ -61,6 +63,7 @@ export interface GeneratedPiece {
   /** On the last piece, as in `Generation`. */
   density?: number;
   memory?: MemoryUse;
+  kept?: Kept;
   draft?: DraftReport;
 }
 
