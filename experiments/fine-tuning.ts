@@ -6,6 +6,7 @@
  */
 import { join } from 'node:path';
 import { exportModel, loadModel, loadText, type TokenExample, useBackend } from '../src';
+import { run } from './command';
 
 const length = 1024;
 const peak = () => `peak memory ${((1024 * process.resourceUsage().maxRSS) / 1e9).toFixed(2)} GB`;
@@ -39,6 +40,7 @@ async function main(path: string, book: string, folder: string, steps = '10', wi
   console.log(`exported, ${peak()}`);
 }
 
-const [path, book, folder, ...sizes] = process.argv.slice(2);
-if (!folder) throw new Error('Give a model, a book and a folder to write to.');
-main(path, book, folder, ...sizes);
+run(async ([path, book, folder, ...sizes]) => {
+  if (!folder) throw new Error('Give a model, a book and a folder to write to.');
+  await main(path, book, folder, ...sizes);
+});

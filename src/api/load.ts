@@ -145,11 +145,22 @@ async function ggufAt(path: string): Promise<string | undefined> {
   return models[0] && join(path, models[0]);
 }
 
+/** What to do about a path that is not a model's folder, where its form suggests something. */
+async function adviceOn(path: string): Promise<string> {
+  const [snapshot] = await readdir(join(path, 'snapshots')).catch(() => []);
+  if (snapshot) return ` In Hugging Face's cache, give a snapshot, such as ${join(path, 'snapshots', snapshot)}.`;
+  if (await stat(path).catch(() => undefined)) return '';
+  const isName = /^\w[\w.-]*\/[\w.-]+$/.test(path);
+  const download = ` Nothing is downloaded: for a model on Hugging Face, run "hf download ${path} --local-dir FOLDER" first.`;
+  return ` The path does not exist.${isName ? download : ''}`;
+}
+
 async function open(path: string, ignore: readonly string[]): Promise<Opened> {
   const gguf = await ggufAt(path);
   if (gguf) return importGguf(gguf);
   const config = await readJson(path, 'config.json');
-  if (config === undefined) throw new Error(`${path} is not a model folder: it has no config.json.`);
+  if (config === undefined)
+    throw new Error(`${path} is not a model folder: it has no config.json.${await adviceOn(path)}`);
   if (!isCheckpointConfig(config)) return importHuggingFace(path, config, ignore);
   const saved = await openCheckpoint(path);
   const { 'tokenizer.json': tokenizer, 'tokenizer_config.json': tokenizerConfig } = saved.files;

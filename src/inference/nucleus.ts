@@ -3,9 +3,20 @@
  * band in which a running sum ends is ever sorted, so the order is that of a full sort: likeliest first, then by id.
  */
 
+import { decay, depth } from './decay';
+
 const bandCount = 4096;
-/** Tokens this far below the best, after temperature, share the last band. Together they weigh next to nothing. */
-const depth = 32;
+/** The bands span the logits of this many tokens, so that level ones do not crowd into a few. The last takes any lower. */
+const probes = 256;
+
+function widestGap(logits: Float32Array, peak: number, temperature: number): number {
+  let widest = 0.01;
+  for (let id = 0; id < logits.length; id += Math.ceil(logits.length / probes)) {
+    const gap = (peak - logits[id]) / temperature;
+    if (gap > widest) widest = Math.min(gap, depth);
+  }
+  return widest;
+}
 
 export class Nucleus {
   /** The first token of each band, and for each token the next in its band. -1 ends a list. */
@@ -20,23 +31,10 @@ export class Nucleus {
     private readonly settings: { temperature: number; topP: number; minP?: number },
   ) {
     const { temperature, topP, minP = 0 } = settings;
-    const { heads, masses } = this;
-    const links = new Int32Array(logits.length);
-    let [all, eligible] = [0, 0];
-    for (let id = logits.length - 1; id >= 0; id--) {
-      const gap = (peak - logits[id]) / temperature;
-      const weight = Math.exp(-gap);
-      if (!(weight > 0)) continue;
-      all += weight;
-      if (weight < minP) continue;
-      const band = gap < depth ? (gap * (bandCount / depth)) | 0 : bandCount - 1;
-      links[id] = heads[band];
-      heads[band] = id;
-      masses[band] += weight;
-      eligible += weight;
-    }
-    this.links = links;
-    this.last = this.reach(Math.min(topP * all, eligible), true);
+    this.links = new Int32Array(logits.length);
+    const tooLight = this.fillBands(peak, temperature, minP);
+    const eligible = this.masses.reduce((sum, mass) => sum + mass);
+    this.last = this.reach(Math.min(topP * (eligible + tooLight), eligible), true);
   }
 
   /** The token at which the running probability passes `share`, from 0 up to 1. */
@@ -56,6 +54,26 @@ export class Nucleus {
     return { tokens, probabilities: tokens.map((id) => this.weightOf(id) / this.last.total) };
   }
 
+  /** Gives the weight of the tokens that it leaves out. */
+  private fillBands(peak: number, temperature: number, minP: number): number {
+    const { logits, heads, links, masses } = this;
+    const bandsInGap = (bandCount - 1) / widestGap(logits, peak, temperature);
+    let tooLight = 0;
+    for (let id = logits.length - 1; id >= 0; id--) {
+      const gap = (peak - logits[id]) / temperature;
+      const weight = decay(gap);
+      if (weight === 0 || weight < minP) {
+        tooLight += weight;
+        continue;
+      }
+      const band = Math.min((gap * bandsInGap) | 0, bandCount - 1);
+      links[id] = heads[band];
+      heads[band] = id;
+      masses[band] += weight;
+    }
+    return tooLight;
+  }
+
   /** The first token whose running weight passes `wanted`, or equals it if `inclusive`, and that weight. */
   private reach(wanted: number, inclusive: boolean): { token: number; total: number } {
     const isThere = (sum: number) => sum > wanted || (inclusive && sum === wanted);
@@ -71,7 +89,7 @@ export class Nucleus {
   }
 
   private weightOf(id: number): number {
-    return Math.exp((this.logits[id] - this.peak) / this.settings.temperature);
+    return decay((this.peak - this.logits[id]) / this.settings.temperature);
   }
 
   private sorted(band: number): number[] {

@@ -1,5 +1,6 @@
 import type { Random } from '../data/random';
 import { topIndices } from '../data/top';
+import { decay } from './decay';
 import { Nucleus } from './nucleus';
 
 export interface Sampling {
@@ -55,10 +56,29 @@ export function distribution(logits: Float32Array, sampling: Sampling): Distribu
 
 export const draw = ({ tokens, probabilities }: Distribution, random: Random) => tokens[random.choose(probabilities)];
 
-/** `draw` from the `distribution`, without listing a nucleus. */
+/** The token at which the running probability passes `share`, in the order of ids. */
+function inOrderAt(logits: Float32Array, peak: number, { temperature, minP = 0 }: Sampling, share: number): number {
+  let total = 0;
+  for (let id = 0; id < logits.length; id++) {
+    const weight = decay((peak - logits[id]) / temperature);
+    if (weight >= minP) total += weight;
+  }
+  let left = share * total;
+  let token = -1;
+  for (let id = 0; id < logits.length && left >= 0; id++) {
+    const weight = decay((peak - logits[id]) / temperature);
+    if (weight === 0 || weight < minP) continue;
+    left -= weight;
+    token = id;
+  }
+  return token;
+}
+
+/** `draw` from the `distribution`, without listing a whole vocabulary. */
 export function sample(logits: Float32Array, sampling: Sampling, random: Random): number {
-  if (isNucleus(sampling)) return new Nucleus(logits, logits[likeliest(logits)], sampling).at(random.uniform());
-  return draw(distribution(logits, sampling), random);
+  if (sampling.temperature === 0 || sampling.topK !== undefined) return draw(distribution(logits, sampling), random);
+  const [peak, share] = [logits[likeliest(logits)], random.uniform()];
+  return isNucleus(sampling) ? new Nucleus(logits, peak, sampling).at(share) : inOrderAt(logits, peak, sampling, share);
 }
 
 /** Makes each of these tokens less likely, in place (Keskar et al., 2019). Ids past the logits are passed over. */

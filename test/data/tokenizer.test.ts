@@ -199,6 +199,24 @@ describe('tokenizer.json', () => {
   });
 });
 
+it("reads a BERT's vocab.txt by the settings beside it", async () => {
+  const folder = await mkdtemp(join(tmpdir(), 'longspan-'));
+  onTestFinished(() => rm(folder, { recursive: true }));
+  const write = (name, value) =>
+    writeFile(join(folder, name), typeof value === 'string' ? value : JSON.stringify(value));
+  const idsOf = async (text) => (await loadTokenizer(folder)).encode(text);
+  const words = ['[PAD]', '[UNK]', '[CLS]', '[SEP]', '[MASK]', 'cafe', 'Café', '##s', '!'];
+  await write('vocab.txt', `\ufeff${words.join('\r\n')}\r\n`);
+  expect(await idsOf('Cafés! [MASK] x')).toEqual([2, 5, 7, 8, 4, 1, 3]);
+  await write('tokenizer_config.json', { do_lower_case: false });
+  await write('added_tokens.json', { x: 9 });
+  expect(await idsOf('Cafés x')).toEqual([2, 6, 7, 9, 3]);
+  await write('vocab.txt', words.slice(0, 3).join('\n'));
+  await expect(idsOf('')).rejects.toThrow(/has no line "\[SEP\]"/);
+  await write('tokenizer_config.json', { tokenizer_class: 'BertJapaneseTokenizer' });
+  await expect(idsOf('')).rejects.toThrow(/has no tokenizer.json/);
+});
+
 it('loads a folder or a file, and says what is wrong with either', async () => {
   const folder = await mkdtemp(join(tmpdir(), 'longspan-'));
   onTestFinished(() => rm(folder, { recursive: true }));

@@ -2,7 +2,7 @@ import { describe, expect, it } from 'vitest';
 import { Tokenizer } from '../../src';
 import { StopStrings } from '../../src/api/text/stop-strings';
 import { Random } from '../../src/data/random';
-import { distribution, sample } from '../../src/inference/sampler';
+import { distribution, draw, sample } from '../../src/inference/sampler';
 import { checkTensors } from '../api/support';
 import { expectClose, randomValues } from '../support/reference';
 import { createModel, lastLogits, tokens } from './support';
@@ -39,6 +39,16 @@ describe('filters', () => {
       expect(sample(logits, sampling, new Random(seed))).toBe(
         expected.tokens[new Random(seed).choose(expected.probabilities)],
       );
+    }
+  });
+
+  it('draw by temperature and min-p alone what the listed distribution would', () => {
+    for (let seed = 0; seed < 90; seed++) {
+      const logits = randomValues(1 + 7 * seed, seed, [0.01, 1, 30][seed % 3]).map((x, i) =>
+        i % 7 === 3 ? -1 / 0 : x,
+      );
+      const sampling = { temperature: 0.2 + seed / 50, topP: 1, minP: [undefined, 0.3][seed % 2] };
+      expect(sample(logits, sampling, new Random(seed))).toBe(draw(distribution(logits, sampling), new Random(seed)));
     }
   });
 

@@ -83,6 +83,7 @@ it.each([
   ],
   [/positions "learned" in place of "rotary"/, () => new BERT({ vocabularySize: 9, dim: 8, maskToken: 0 })],
   [/but got a EncoderDecoder/, () => new EncoderDecoder({ vocabularySize: 9, dim: 8, endToken: 1 })],
+  [/train it with pooling 'first'/, () => new BERTClassifier({ vocabularySize: 9, dim: 8, labels: ['a', 'b'] })],
   [/but got a SASRec/, () => new SASRec({ items: ['a', 'b'], dim: 8 })],
 ])('refuses with %s, and writes nothing', async (message, create) => {
   const folder = temporaryFolder();

@@ -1,3 +1,5 @@
+import { mkdirSync } from 'node:fs';
+import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { BERTClassifier, loadModel, Tokenizer } from '../../src';
 import { checkTensors, cycle, own, temporaryFolder, weightsOf } from '../api/support';
@@ -214,4 +216,11 @@ describe('refusals', () => {
     const files = { 'model.safetensors.index.json': { weight_map: { x: '../model.safetensors' } } };
     await expect(loadModel(writeFolder(llama, body, { files }))).rejects.toThrow(/in the same folder/);
   });
+});
+
+it('says what to do with the name of a model, and with its folder in the cache', async () => {
+  await expect(loadModel('nobody/no-model')).rejects.toThrow(/does not exist.*hf download nobody\/no-model/);
+  const folder = temporaryFolder();
+  mkdirSync(join(folder, 'snapshots', 'abc'), { recursive: true });
+  await expect(loadModel(folder)).rejects.toThrow(join(folder, 'snapshots', 'abc'));
 });

@@ -1,7 +1,8 @@
 /** Real models and tokenizers against Transformers and sentence-transformers. */
+import { cpSync } from 'node:fs';
 import { expect, it } from 'vitest';
 import { loadModel, loadTokenizer } from '../../src';
-import { checkTensors, own } from '../api/support';
+import { checkTensors, own, temporaryFolder } from '../api/support';
 import { expectWithin, readJsonFile } from '../models/folders';
 import { vocabularyKeys, writeGguf } from '../models/gguf-files';
 import { describeOracle, expectSameExport, exportsOf, modelPath, oracleOfSuite, readFloats } from './python';
@@ -71,17 +72,22 @@ describeOracle('real models', needs, () => {
     expect(texts.map((text) => tokenizer.decode(tokenizer.encode(text)))).toEqual(texts);
   });
 
-  it("MiniLM's embeddings are those of sentence-transformers", async () => {
-    const vectors = await own(await loadModel(minilm)).embed(texts);
-    const cosines = oracle.output.embeddings.map((theirs, i) => {
-      const dot = theirs.reduce((sum, value, j) => sum + value * vectors[i][j], 0);
-      return dot / Math.hypot(...theirs) / Math.hypot(...vectors[i]);
-    });
-    console.info('MiniLM, least cosine:', Math.min(...cosines));
-    expect(Math.min(...cosines)).toBeGreaterThan(0.9999);
-    expectWithin(
-      vectors.flatMap((vector) => [...vector]),
-      oracle.output.embeddings,
-    );
-  });
+  it.each(['tokenizer.json', 'vocab.txt'])(
+    "MiniLM's embeddings are those of sentence-transformers, with %s alone",
+    async (kept) => {
+      const [folder, other] = [temporaryFolder(), kept === 'vocab.txt' ? 'tokenizer.json' : 'vocab.txt'];
+      cpSync(minilm, folder, { recursive: true, filter: (path) => !path.endsWith(other) });
+      const vectors = await own(await loadModel(folder)).embed(texts);
+      const cosines = oracle.output.embeddings.map((theirs, i) => {
+        const dot = theirs.reduce((sum, value, j) => sum + value * vectors[i][j], 0);
+        return dot / Math.hypot(...theirs) / Math.hypot(...vectors[i]);
+      });
+      console.info('MiniLM, least cosine:', Math.min(...cosines));
+      expect(Math.min(...cosines)).toBeGreaterThan(0.9999);
+      expectWithin(
+        vectors.flatMap((vector) => [...vector]),
+        oracle.output.embeddings,
+      );
+    },
+  );
 });

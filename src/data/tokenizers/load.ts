@@ -7,6 +7,7 @@ import { decodeText } from '../input/decode';
 import { messageOf } from '../options';
 import { readTokenizerConfig } from './settings';
 import { Tokenizer } from './tokenizer';
+import { readWordList } from './word-list';
 
 const kindOf = (path: string) =>
   stat(path).then(
@@ -34,21 +35,26 @@ async function readFiles(file: string): Promise<{ tokenizer: unknown; config?: u
     : { tokenizer };
 }
 
+async function readOlderFolder(folder: string): Promise<{ tokenizer: unknown; config?: unknown }> {
+  const config = await readTokenizerConfig(folder);
+  const tokenizer = await readWordList(folder, config);
+  if (tokenizer) return { tokenizer, config };
+  throw new Error(
+    `${folder} has no tokenizer.json. If it has only vocab.json or tokenizer.model, write one with ` +
+      'AutoTokenizer.from_pretrained(folder).save_pretrained(folder) in the Python package transformers.',
+  );
+}
+
 /**
- * Loads a tokenizer from a tokenizer.json, from the folder that holds one, or from a .gguf file. If a JSON file has
- * that very name, the settings and chat templates beside it are read too.
+ * Loads a tokenizer from a tokenizer.json, from a folder that holds one or a BERT's vocab.txt, or from a .gguf file. If a
+ * JSON file has that very name, the settings and chat templates beside it are read too.
  */
 export async function loadTokenizer(path: string): Promise<Tokenizer> {
   const kind = await kindOf(path);
   if (kind === 'missing') throw new Error(`${path} does not exist. Give a tokenizer.json, or a folder that holds one.`);
-  const file = kind === 'folder' ? join(path, 'tokenizer.json') : path;
-  if ((await kindOf(file)) !== 'file') {
-    throw new Error(
-      `${path} has no tokenizer.json. If it has only vocab.txt, vocab.json or tokenizer.model, write one with ` +
-        'AutoTokenizer.from_pretrained(folder).save_pretrained(folder) in the Python package transformers.',
-    );
-  }
-  const { tokenizer, config } = await readFiles(file);
+  const inFolder = join(path, 'tokenizer.json');
+  const file = (await kindOf(inFolder)) === 'file' ? inFolder : path;
+  const { tokenizer, config } = await (kind === 'folder' && file === path ? readOlderFolder(path) : readFiles(file));
   try {
     return Tokenizer.fromJSON(tokenizer, config);
   } catch (cause) {

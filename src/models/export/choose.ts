@@ -52,6 +52,11 @@ export function chooseTarget(
       `Transformers has no ${other.type} attention, so only a dense model can be exported. Swap it with withAttention('dense'), or --attention dense.`,
     );
   }
+  if (options.pooling === 'mean') {
+    throw new Error(
+      "The classifiers of Transformers read the first token, and this one takes the mean of all. To export one, train it with pooling 'first' (--set pooling=first), or from a DistilBERT with 'first-relu'.",
+    );
+  }
   const tried = Object.entries(targets).flatMap(([modelType, target]) => {
     const className = target.classes[kind];
     if (!className) return [];

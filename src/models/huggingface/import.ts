@@ -3,6 +3,7 @@ import { describe } from '../../data/options';
 import { type Decode, decodeSafetensors, decodeShapes, type HostTensors } from '../../data/storage/safetensors';
 import { isRecord, readJson, readSettings, storage } from '../../data/storage/storage';
 import { readTokenizerConfig } from '../../data/tokenizers/settings';
+import { readWordList } from '../../data/tokenizers/word-list';
 import { type Architecture, ConfigReader, type Imported, renamed, type Translation } from './architecture';
 import { bert, distilbert, roberta, xlmRoberta } from './bert';
 import { gemma3, gemma3Text } from './gemma';
@@ -90,8 +91,9 @@ export async function importHuggingFace(folder: string, json: unknown, ignore: r
   const eos = generation.eos_token_id ?? json.eos_token_id ?? undefined;
   const stops = kind === 'CausalLM' && eos !== undefined && { stopTokens: [eos].flat() };
   const chatDefaults = kind === 'CausalLM' && chatDefaultsOf(generation);
-  const tokenizer = await readJson(folder, 'tokenizer.json');
   const tokenizerConfig = await readTokenizerConfig(folder);
+  const written = await readJson(folder, 'tokenizer.json');
+  const tokenizer = written === undefined ? await readWordList(folder, tokenizerConfig) : written;
   const embedding = await readEmbedding(folder, tokenizerConfig);
   const score = options.labels?.length === 1 && { score: await readScore(folder, json) };
   return {
