@@ -114,11 +114,23 @@ function attendSorted(inputs: LeafInputs, routes: Routes, settings: AttendSettin
   return { out: restore(sorted.out), lse };
 }
 
+/** The positions [batch, queries] of every `stride`-th query from `offset` on, with the others as padding. */
+function everyNth(positions: tf.Tensor, stride: number, offset: number): tf.Tensor {
+  const [, queries] = positions.shape;
+  const ids = new Int32Array(positions.size).map((_, i) => ((i % queries) % stride === offset ? i % queries : -1));
+  return withoutGradient(() => takeAlong(positions, tf.tensor(ids, positions.shape, 'int32')));
+}
+
 /**
  * Softmax attention of each query over the keys in its own leaf, or zeros if there are none. If the routes have
- * memberships, the backward pass visits all pairs to give those their gradient.
+ * memberships, the backward pass visits all pairs to give those their gradient. With a `stride` it visits the pairs of
+ * one query in that many, chosen by `seed`, and counts each that often, which has the same mean.
  */
-export function attendInLeaves(inputs: LeafInputs, routes: Routes, settings: AttendSettings): tf.Tensor4D {
+export function attendInLeaves(
+  inputs: LeafInputs,
+  routes: Routes,
+  { stride = 1, ...settings }: AttendSettings & { stride?: number },
+): tf.Tensor4D {
   const { queries, keys } = routes;
   const shapes = checkInputs(inputs)
     .check('queryLeaves', queries.leaves, ['batch', 'heads', 'queries'], 'int32')
@@ -129,10 +141,16 @@ export function attendInLeaves(inputs: LeafInputs, routes: Routes, settings: Att
     const { out, lse } = attendSorted(inputs, routes, settings, Boolean(queries.member && keys.member));
     if (!lse) return out;
     const [q, k, v] = withoutGradient(() => [inputs.q, inputs.k, inputs.v].map((x) => tf.clone(x)));
-    return TreeCredit.run(
-      { ...inputs, q, k, v, out, lse, ...routeInputs(routes) },
-      { ...attrsOf(shapes.sizes.headDim, { ...settings, dropout: 0 }), leafCount: shapes.sizes.leaves },
-    );
+    const credited = { ...inputs, q, k, v, out, lse, ...routeInputs(routes) };
+    if (stride > 1) {
+      credited.queryPositions = everyNth(inputs.queryPositions, stride, (settings.seed ?? 0) % stride);
+      // The kernel never reads the memberships, so this scales only their gradient.
+      for (const side of ['queryMember', 'keyMember'] as const) credited[side] &&= tf.mul(credited[side], stride);
+    }
+    return TreeCredit.run(credited, {
+      ...attrsOf(shapes.sizes.headDim, { ...settings, dropout: 0 }),
+      leafCount: shapes.sizes.leaves,
+    });
   }) as tf.Tensor4D;
 }
 

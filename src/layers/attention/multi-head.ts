@@ -11,11 +11,8 @@ import type { Attention, Host } from './types';
  */
 export type Mechanism = (q: tf.Tensor4D, keys: Keys, pass: Pass) => tf.Tensor4D;
 
-/**
- * Projections, heads, rotary positions and the cache around a mechanism. Types built on this have the same parameter
- * names, so one can replace another in a trained model.
- */
-export class MultiHead implements Attention {
+/** From tokens to heads, and back. */
+export class Projections {
   readonly query: Linear;
   readonly key: Linear;
   readonly value: Linear;
@@ -25,7 +22,6 @@ export class MultiHead implements Attention {
   constructor(
     parameters: Parameters,
     readonly host: Host,
-    private readonly mechanism: Mechanism,
   ) {
     const { dim, heads, keyHeads, headDim, bias } = host;
     this.query = new Linear(parameters.scope('query'), dim, heads * headDim, { bias });
@@ -53,6 +49,25 @@ export class MultiHead implements Attention {
     });
   }
 
+  /** From the heads' outputs to the layer's, [rows, dim]. */
+  combine(out: tf.Tensor4D, pass: Pass): tf.Tensor2D {
+    return this.output.forward(pass.layout.merge(out), pass);
+  }
+}
+
+/**
+ * Projections, heads, rotary positions and the cache around a mechanism. Types built on this have the same parameter
+ * names, so one can replace another in a trained model.
+ */
+export class MultiHead extends Projections implements Attention {
+  constructor(
+    parameters: Parameters,
+    host: Host,
+    private readonly mechanism: Mechanism,
+  ) {
+    super(parameters, host);
+  }
+
   forward(x: tf.Tensor2D, pass: Pass): tf.Tensor2D {
     const { layer, frequencies } = this.host;
     const { layout, hooks } = pass;
@@ -67,11 +82,6 @@ export class MultiHead implements Attention {
   /** If this pass is exact attention over the ordinary cache: how far back a query sees. */
   denseReach(_pass: Pass): number | undefined {
     return undefined;
-  }
-
-  /** From the heads' outputs to the layer's, [rows, dim]. */
-  combine(out: tf.Tensor4D, pass: Pass): tf.Tensor2D {
-    return this.output.forward(pass.layout.merge(out), pass);
   }
 
   /** What the mechanism gets, given this pass's rotated keys and its values. */

@@ -1,6 +1,7 @@
 /** Every attention type, by name. A new paper adds one entry and one member of the options union. */
-import { describe, parseOptions } from '../../data/options';
+import { describe, integer, parseOptions } from '../../data/options';
 import { isRecord } from '../../data/storage/storage';
+import * as v from '../../data/valibot';
 import type { Parameters } from '../parameters';
 import { anchor } from './anchor';
 import type { AnchorOptions } from './anchor/options';
@@ -9,6 +10,7 @@ import { flashPrefill } from './flash-prefill';
 import type { FlashPrefillOptions } from './flash-prefill/options';
 import { lisa } from './lisa';
 import type { LISAOptions } from './lisa/options';
+import { WithLocalWindow } from './local';
 import { mminference } from './mminference';
 import type { MMInferenceOptions } from './mminference/options';
 import { mra } from './mra';
@@ -110,12 +112,23 @@ export function resolveAttention(given: unknown, causal: boolean): AttentionConf
       `${name} attention cannot be ${causal ? 'causal' : 'bidirectional'}${reason}. See attentionTypes for those that can.`,
     );
   }
-  return { type: name, ...parseOptions(`${name} attention`, type.options, options) } as AttentionConfig;
+  const entries = type.joinsWindow ? { ...type.options, local: v.optional(integer()) } : type.options;
+  return { type: name, ...parseOptions(`${name} attention`, entries, spelledOut(type, options)) } as AttentionConfig;
+}
+
+/** Replaces `preset: 'long'` by what it stands for. Options given beside it win. */
+function spelledOut({ long }: AttentionType, options: Record<string, unknown>): Record<string, unknown> {
+  if (!long || options.preset !== 'long') return options;
+  const given = Object.entries(options).filter(([key, value]) => key !== 'preset' && value !== undefined);
+  return { ...long, ...Object.fromEntries(given) };
 }
 
 /** `config` must come from `resolveAttention`. */
 export function buildAttention(parameters: Parameters, host: Host, config: AttentionConfig): Attention {
-  return typeNamed(config.type).create(parameters, host, { ...config });
+  const type = typeNamed(config.type);
+  const method = type.create(parameters, host, { ...config });
+  const window = type.joinsWindow && 'local' in config && config.local;
+  return window ? new WithLocalWindow(parameters.scope('local'), host, method, window) : method;
 }
 
 /** Whether a choice has sparse prefill types, and gives each of them by name alone. No saved config does. */

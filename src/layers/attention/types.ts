@@ -1,7 +1,7 @@
 /** What a paper provides to become an attention type. */
 
 import type { Parsed } from '../../data/options';
-import type * as v from '../../data/valibot';
+import * as v from '../../data/valibot';
 import type * as tf from '../../kernels/tf';
 import type { Parameters } from '../parameters';
 import type { NormConfig } from '../parts';
@@ -53,6 +53,10 @@ export interface AttentionType<Entries extends v.ObjectEntries = v.ObjectEntries
   unsupported?: string;
   /** The type's own options, with their defaults. */
   options: Entries;
+  /** The options that `preset: 'long'` stands for. A model saves them spelled out, so they may change. */
+  long?: Readonly<Record<string, unknown>>;
+  /** Whether it takes the `local` option. */
+  joinsWindow?: boolean;
   /** Whether it has a way to read prompts under `Pass.sparsePrefill`. */
   prefills?: boolean;
   /** If these options let later tokens change earlier outputs even when causal: the option to blame. */
@@ -61,3 +65,7 @@ export interface AttentionType<Entries extends v.ObjectEntries = v.ObjectEntries
 }
 
 export const defineAttention = <Entries extends v.ObjectEntries>(type: AttentionType<Entries>) => type;
+
+/** The `preset` option of a type that also has `long`, which is replaced before the options are parsed. */
+export const presetsBesideLong = <const Names extends readonly string[]>(names: Names) =>
+  v.optional(v.picklist(names, `one of ${[...names, 'long'].join(', ')}`));

@@ -159,6 +159,7 @@ export class Lisa implements Attention {
 }
 
 export const lisa = defineAttention({
+  joinsWindow: true,
   supports: { causal: true, bidirectional: true, cache: true },
   options: lisaEntries,
   create: (parameters, host, options) => new Lisa(parameters, host, settingsOf(options, host)),

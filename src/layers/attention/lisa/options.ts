@@ -1,11 +1,12 @@
 import { between, flag, integer, oneOf, type Parsed, positive } from '../../../data/options';
 import * as v from '../../../data/valibot';
+import type { LocalOption } from '../local';
 import type { Host } from '../types';
 
 export const lisaVariants = ['base', 'soft', 'mini'] as const;
 export type LISAVariant = (typeof lisaVariants)[number];
 
-export interface LISAOptions {
+export interface LISAOptions extends LocalOption {
   type: 'lisa';
   /** `base` has hard codes; `soft` spreads each token over a book; `mini` has separate books for targets. Default base. */
   variant?: LISAVariant;
@@ -44,7 +45,7 @@ export const lisaEntries = {
   freezeBooks: v.optional(flag(), false),
 };
 
-export type Settings = Required<Omit<LISAOptions, 'type' | 'preset'>>;
+export type Settings = Required<Omit<LISAOptions, 'type' | 'preset' | 'local'>>;
 
 /** Fills in the defaults that depend on the layer's place. Saved models rely on them, so they must never change. */
 export function settingsOf({ preset, ...options }: Parsed<typeof lisaEntries>, host: Host): Settings {

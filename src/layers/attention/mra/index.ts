@@ -18,6 +18,7 @@ import { causalMRA } from './causal';
 import { mraEntries, mraSettings } from './options';
 
 export const mra = defineAttention({
+  joinsWindow: true,
   supports: { causal: true, bidirectional: true, cache: true },
   options: mraEntries,
   create(parameters, host, options) {

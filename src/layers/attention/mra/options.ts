@@ -1,7 +1,8 @@
 import { flag, integer, oneOf, type Parsed } from '../../../data/options';
 import * as v from '../../../data/valibot';
+import type { LocalOption } from '../local';
 
-export interface MRAOptions {
+export interface MRAOptions extends LocalOption {
   type: 'mra';
   /** 'paper' has the settings for 4,096 tokens: blocks of 32, 16 to a row, 1 first and 5 diagonal. Options beside it win. */
   preset?: 'paper';

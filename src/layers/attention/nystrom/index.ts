@@ -14,13 +14,14 @@ import { withoutGradient } from '../../../kernels/autodiff';
 import * as tf from '../../../kernels/tf';
 import { attend } from '../../../ops/attention';
 import { sumAlong, takeAlong, topK } from '../../../ops/selection';
+import type { LocalOption } from '../local';
 import { MultiHead } from '../multi-head';
 import { type Aligned, align, isPositive, resized } from '../sparse/aligned';
 import { perQueryHead } from '../sparse/blocks';
 import { defineAttention } from '../types';
 import { convolve } from './convolution';
 
-export interface NystromOptions {
+export interface NystromOptions extends LocalOption {
   type: 'nystrom';
   /** 'paper' sets `landmarks: 64`. Options given beside it win. */
   preset?: 'paper';
@@ -110,6 +111,7 @@ export function nystromAttention(
 }
 
 export const nystrom = defineAttention({
+  joinsWindow: true,
   supports: { causal: false, bidirectional: true, cache: false },
   unsupported: 'its landmarks, their pseudoinverse and its convolution all mix later tokens into earlier outputs',
   options: {

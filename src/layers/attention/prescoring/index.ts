@@ -181,6 +181,7 @@ export function prescoringMechanism(host: Host, settings: Settings, seed: number
 }
 
 export const prescoring = defineAttention({
+  joinsWindow: true,
   supports: { causal: true, bidirectional: true, cache: true },
   options: prescoringEntries,
   leak: ({ matching }) => (matching === 'rank' ? "matching: 'rank'" : undefined),

@@ -1,5 +1,6 @@
 import { between, flag, integer, oneOf, type Parsed } from '../../../data/options';
 import * as v from '../../../data/valibot';
+import type { LocalOption } from '../local';
 import type { Host } from '../types';
 
 const scorings = ['k-means', 'k-median', 'minkowski', 'gaussian', 'leverage', 'norm', 'random', 'none'] as const;
@@ -7,7 +8,7 @@ const selections = ['share', 'nearest', 'sample'] as const;
 const couplings = ['gather', 'mask'] as const;
 const matchings = ['hash', 'rank'] as const;
 
-export interface PrescoringOptions {
+export interface PrescoringOptions extends LocalOption {
   type: 'prescoring';
   /** 'paper' sets `topKeys: 2048`, `blockSize: 256`, `samples: 256` and `exactLength: 4096`. Options beside it win. */
   preset?: 'paper';
@@ -80,7 +81,7 @@ const presets = {
   paper: { topKeys: 2048, blockSize: 256, samples: 256, exactLength: 4096 },
 };
 
-export type Settings = Required<Omit<PrescoringOptions, 'type' | 'preset' | 'sketch'>> & { sketch?: number };
+export type Settings = Required<Omit<PrescoringOptions, 'type' | 'preset' | 'local' | 'sketch'>> & { sketch?: number };
 
 export function prescoringSettings(
   options: Parsed<typeof prescoringEntries>,

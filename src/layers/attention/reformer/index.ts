@@ -145,6 +145,7 @@ function withIds(v: tf.Tensor, ids: readonly tf.Tensor[]): tf.Tensor {
 }
 
 export const reformer = defineAttention({
+  joinsWindow: true,
   supports: { causal: true, bidirectional: true, cache: true },
   options: reformerEntries,
   leak: leakingOption,

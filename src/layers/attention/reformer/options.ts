@@ -2,8 +2,9 @@ import { flag, integer, oneOf, type Parsed, positive } from '../../../data/optio
 import * as v from '../../../data/valibot';
 import { mostDirectBuckets } from '../../../ops/reformer/hash';
 import { lshLayouts } from '../../../ops/reformer/lsh';
+import type { LocalOption } from '../local';
 
-export interface ReformerOptions {
+export interface ReformerOptions extends LocalOption {
   type: 'reformer';
   /**
    * 'paper', for 65,536 tokens, sets 8 rounds, 1,024 buckets, chunks of 128, `layout: 'paper'` and a scale of
@@ -52,7 +53,7 @@ const presets = {
 } as const;
 
 type Given = Parsed<typeof reformerEntries>;
-export type ReformerSettings = Required<Omit<ReformerOptions, 'type' | 'preset'>>;
+export type ReformerSettings = Required<Omit<ReformerOptions, 'type' | 'preset' | 'local'>>;
 
 const layoutOf = ({ layout, preset }: Given) => layout ?? presets[preset ?? 'default'].layout;
 

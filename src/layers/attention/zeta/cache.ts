@@ -1,7 +1,8 @@
 /** What ZETA remembers while decoding. */
 import * as tf from '../../../kernels/tf';
 import { runningMean } from '../../../ops/zeta/cauchy';
-import { type SortedKeys, sortKeys, zOrderCodes } from '../../../ops/zeta/z-order';
+import { type Curves, curveCodes } from '../../../ops/zeta/curves';
+import { type SortedKeys, sortKeys } from '../../../ops/zeta/z-order';
 import { appended, share } from '../../by-sequence';
 
 const tokens = (x: tf.Tensor, from: number, to: number) => tf.slice(x, [0, 0, from], [-1, -1, to - from]);
@@ -35,10 +36,11 @@ export class History {
   }
 
   /** The first `count` keys, sorted. Only those that are not yet listed are coded and merged. */
-  sorted(count: number, keyDim: number): SortedKeys {
+  sorted(count: number, curves: Curves): SortedKeys {
     const { list, listed } = this;
     if (list && count <= listed) return list;
-    const { codes, order } = sortKeys(zOrderCodes(tokens(this.stores[0], listed, count), keyDim), list);
+    const added = tokens(this.stores[0], listed, count);
+    const { codes, order } = sortKeys(curveCodes(added, added.shape[1] as number, curves), list);
     this.list = { codes: tf.keep(codes), order: tf.keep(order) };
     tf.dispose(list);
     return this.list;

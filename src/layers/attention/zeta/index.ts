@@ -10,6 +10,7 @@
  * - By default a query also sees its own chunk. In the paper it cannot see even the token before it.
  * - The paper leaves quantisation open. A fixed tanh grid cannot leak later tokens, as a fitted range would.
  * - The mean token covers the whole history (section 3.4), not one block (appendix D).
+ * - `curves` searches several shifted curves, where the paper has one.
  * - With rotary positions, a few turned channels join the distance but not the search.
  */
 
@@ -20,7 +21,8 @@ import { activate, normalise } from '../../../ops/feed-forward';
 import { rotate } from '../../../ops/rotary';
 import { gatherRows, scatterRows, writeSlots } from '../../../ops/rows';
 import { cauchyAttention, runningMean } from '../../../ops/zeta/cauchy';
-import { nearestKeys, type SortedKeys, sortKeys, zOrderCodes } from '../../../ops/zeta/z-order';
+import { curveCodes, nearestOnCurves } from '../../../ops/zeta/curves';
+import { type SortedKeys, sortKeys } from '../../../ops/zeta/z-order';
 import { sequenceStates, slotsOf } from '../../by-sequence';
 import { Layout } from '../../layout';
 import type { Parameters } from '../../parameters';
@@ -153,18 +155,16 @@ class ZETA implements Attention {
 
   /** Sections 3.2.2 to 3.4: search, add the mean token, and weigh. */
   private attend(q: tf.Tensor, context: Context, { random }: Pass): tf.Tensor4D {
-    const { keyDim, neighbours, chunkSize, currentChunk, meanToken, scoring, dense } = this.settings;
+    const { keyDim, curves, neighbours, chunkSize, currentChunk, meanToken, scoring, dense } = this.settings;
     const { causal, dropout } = this.host;
     const { k, v, first, lengths } = context;
     const [[, , queries, width], [, , keys]] = [q.shape, k.shape];
     const last = first + queries - 1;
     const searchable = causal ? last - (last % chunkSize) : keys;
     return tf.tidy(() => {
-      const window = { first, chunkSize, causal, neighbours };
+      const search = { first, chunkSize, causal, neighbours, keyDim, curves };
       const indices =
-        !dense && searchable > 0
-          ? nearestKeys(context.sorted(searchable), zOrderCodes(q, keyDim), lengths, window)
-          : undefined;
+        !dense && searchable > 0 ? nearestOnCurves(context.sorted(searchable), q, lengths, search) : undefined;
       const [meanK, meanV] = meanToken ? context.means() : [];
       const scored = {
         q: scoring === 'dot' ? tf.mul(q, width ** -0.5) : q,
@@ -197,7 +197,7 @@ class ZETA implements Attention {
       });
       return [k, v].map((part) => tf.sum(tf.mul(part, shares), 2, true));
     };
-    return { k, v, first: 0, lengths, means, sorted: () => sortKeys(zOrderCodes(k, this.settings.keyDim)) };
+    return { k, v, first: 0, lengths, means, sorted: () => sortKeys(curveCodes(k, this.host.keyHeads, this.settings)) };
   }
 
   private decode(heads: tf.Tensor[], histories: History[], counts: Int32Array, pass: Pass): tf.Tensor4D {
@@ -209,7 +209,7 @@ class ZETA implements Attention {
         const first = history.length;
         const means = history.append(added);
         const [k, v] = history.stores;
-        const sorted = (count: number) => history.sorted(count, this.settings.keyDim);
+        const sorted = (count: number) => history.sorted(count, this.settings);
         const lengths = tf.tensor1d([history.length], 'int32');
         const out = this.attend(q, { k, v, first, lengths, means: () => means, sorted }, pass);
         return counts[i] === shape[2] ? out : writeSlots(tf.fill(shape, 0), out, 0);
@@ -220,7 +220,9 @@ class ZETA implements Attention {
 }
 
 export const zeta = defineAttention({
+  joinsWindow: true,
   supports: { causal: true, bidirectional: true, cache: true },
   options: zetaEntries,
+  long: { curves: 4, neighbours: 4 },
   create: (parameters, host, options) => new ZETA(parameters, host, zetaSettings(options)),
 });

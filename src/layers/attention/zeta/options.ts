@@ -1,19 +1,23 @@
 import { flag, integer, oneOf, type Parsed } from '../../../data/options';
 import * as v from '../../../data/valibot';
 import { codeBits } from '../../../ops/zeta/z-order';
+import type { LocalOption } from '../local';
+import { presetsBesideLong } from '../types';
 
 const scorings = ['cauchy', 'negative-euclidean', 'inverse-euclidean', 'normalised-dot', 'dot'] as const;
 
-export interface ZETAOptions {
+export interface ZETAOptions extends LocalOption {
   type: 'zeta';
-  /** 'paper' sets `currentChunk: false` and `chunkSize: 64`. Options given beside it win. */
-  preset?: 'paper';
+  /** 'paper' sets `currentChunk: false` and `chunkSize: 64`, and 'long' several curves. Options beside it win. */
+  preset?: 'paper' | 'long';
   /** The width of each head's queries and keys, d_K. Default 3. */
   keyDim?: number;
   /** How queries and keys are made: by one linear layer (the default) or by two. */
   projection?: 'linear' | 'mlp';
-  /** The keys that the search finds for each query, k. Default 32. */
+  /** The keys that the search finds for each query on each curve, k. Default 32. */
   neighbours?: number;
+  /** The Z-order curves that are searched, each on a grid of its own. Default 1, as in the paper. */
+  curves?: number;
   /** A causal query searches the chunks before its own, which have this many tokens each. Default 32. */
   chunkSize?: number;
   /** Whether a query also sees its own chunk, up to itself if causal. The paper's does not. Default true. */
@@ -29,10 +33,11 @@ export interface ZETAOptions {
 }
 
 export const zetaEntries = {
-  preset: v.optional(oneOf(['paper'])),
+  preset: presetsBesideLong(['paper']),
   keyDim: v.optional(v.pipe(integer(), v.maxValue(codeBits, `at most ${codeBits}, the bits of a code`)), 3),
   projection: v.optional(oneOf(['linear', 'mlp']), 'linear'),
   neighbours: v.optional(integer(), 32),
+  curves: v.optional(v.pipe(integer(), v.maxValue(64, 'at most 64'))),
   chunkSize: v.optional(v.pipe(integer(), v.maxValue(2 ** 24, 'at most 2^24'))),
   currentChunk: v.optional(flag()),
   meanToken: v.optional(flag(), true),
@@ -47,10 +52,10 @@ const presets = {
   paper: { chunkSize: 64, currentChunk: false },
 };
 
-export type ZETASettings = Required<Omit<ZETAOptions, 'type' | 'preset'>>;
+export type ZETASettings = Required<Omit<ZETAOptions, 'type' | 'preset' | 'local'>>;
 
 export function zetaSettings(options: Parsed<typeof zetaEntries>): ZETASettings {
   const preset = presets[options.preset ?? 'default'];
-  const { chunkSize = preset.chunkSize, currentChunk = preset.currentChunk } = options;
-  return { ...options, chunkSize, currentChunk };
+  const { chunkSize = preset.chunkSize, currentChunk = preset.currentChunk, curves = 1 } = options;
+  return { ...options, chunkSize, currentChunk, curves };
 }
