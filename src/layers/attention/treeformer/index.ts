@@ -67,7 +67,8 @@ export function branchingOf(options: Omit<TreeformerOptions, 'type'>): number[] 
     throw new Error(`treeformer attention: "${given[0]}" and "${given[1]}" both set the tree's shape. Give only one.`);
   if (options.preset === 'k-ary') return [100, 10];
   const heights = { bert: options.variant === 'coarse' ? 7 : 2, lra: 6 };
-  const height = options.preset === 'bert' || options.preset === 'lra' ? heights[options.preset] : (options.height ?? 3);
+  const height =
+    options.preset === 'bert' || options.preset === 'lra' ? heights[options.preset] : (options.height ?? 3);
   const branching = [...(options.branching ?? new Array<number>(height).fill(2))];
   if (branching.reduce((a, b) => a * b, 1) > mostLeaves)
     throw new Error(`treeformer attention: "branching" [${branching}] gives over ${mostLeaves} leaves. Use fewer.`);
