@@ -65,7 +65,7 @@ async function measure(path: string, { row, part, length, index, kind }: Job): P
   const idsOf = (text: string) => [...model.encode(text, false)];
   const document = documentOf(part, index, length, (text) => idsOf(text).length, tasks);
   const whole = idsOf(document.text);
-  if (row in plain) return readDocument(model, document, Math.min(1, plain[row](model) / whole.length));
+  if (row in plain) return readDocument(model, document, { keep: Math.min(1, plain[row](model) / whole.length) });
 
   const { questions } = document;
   const prompts = questions.map(({ text }) => [...whole, ...idsOf(text)]);

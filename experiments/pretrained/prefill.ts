@@ -7,11 +7,10 @@
  *
  * `--calibration` reads the other book, and `--tasks` plants other facts than the passkeys.
  */
-import { execFileSync } from 'node:child_process';
-import { appendFileSync, existsSync, readFileSync } from 'node:fs';
 import { parseArgs } from 'node:util';
 import { type AttentionChoice, loadModel, useBackend } from '../../src';
 import { chosenRows, run } from '../command';
+import { type Logged, printResult, resultOf } from './jobs';
 import { documentOf, type Part, type TaskName } from './prompts';
 import { type Reading, readDocument } from './reading';
 
@@ -47,19 +46,16 @@ interface Job {
   tasks: TaskName[];
   index: number;
 }
-type Entry = { job: Job; peakBytes: number } & Reading;
+type Entry = Logged<Job, Reading>;
 
-async function measure(path: string, job: Job): Promise<Entry> {
+async function measure(path: string, job: Job): Promise<Reading> {
   await useBackend('native');
   const { attention, keep } = rows[job.row](job.length);
   const model = await loadModel(path, { kind: 'CausalLM', attention });
   const count = (text: string) => model.encode(text, false).length;
-  const reading = await readDocument(
-    model,
-    documentOf(job.part, job.index, job.length - room, count, job.tasks, passkeys),
-    keep,
-  );
-  return { job, peakBytes: 1024 * process.resourceUsage().maxRSS, ...reading };
+  const document = documentOf(job.part, job.index, job.length - room, count, job.tasks, passkeys);
+  // Dense attention is at its fastest when it takes the prompt in one piece, with no rests for the event loop.
+  return readDocument(model, document, { keep, rests: attention !== 'dense' });
 }
 
 const mean = (values: number[]) => values.reduce((a, b) => a + b, 0) / values.length;
@@ -90,19 +86,10 @@ run(async (args) => {
   const options = { length: text, documents: text, tasks: text, job: text, calibration: { type: 'boolean' } } as const;
   const { values, positionals } = parseArgs({ args, options, allowPositionals: true });
   const [path, log, ...names] = positionals;
-  if (values.job) return console.log(JSON.stringify(await measure(path, JSON.parse(values.job))));
+  if (values.job) return printResult(JSON.parse(values.job), await measure(path, JSON.parse(values.job)));
   if (!log) throw new Error('Name the model, and a file for the readings.');
 
-  const lines = existsSync(log) ? readFileSync(log, 'utf8').trim().split('\n') : [];
-  const logged = lines.map((line): Entry => JSON.parse(line));
-  const readingOf = (job: Job): Entry => {
-    const known = logged.find((entry) => JSON.stringify(entry.job) === JSON.stringify(job));
-    if (known) return known;
-    const command = [...process.execArgv, __filename, path, '--job', JSON.stringify(job)];
-    const line = execFileSync(process.execPath, command, { encoding: 'utf8' });
-    appendFileSync(log, line);
-    return JSON.parse(line);
-  };
+  const readingOf = (job: Job) => resultOf(__filename, log, job, path) as Entry;
   const tasks = (values.tasks ?? 'passkey').split(',') as TaskName[];
   const plan = {
     part: values.calibration ? 'calibration' : 'test',

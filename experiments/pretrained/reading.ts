@@ -34,9 +34,13 @@ function score(logits: Float32Array, ids: readonly number[], size: number): { ri
 /**
  * Reads the document and its first question as `generate` does. Every question, and then the sequel, takes that one's
  * place over the same cache, as in a chat.
- * @param keep The share of the document's tokens, from its end, that the model is given.
+ * @param options.keep The share of the document's tokens, from its end, that the model is given.
  */
-export async function readDocument(model: CausalLM, { text, questions, sequel }: Document, keep = 1): Promise<Reading> {
+export async function readDocument(
+  model: CausalLM,
+  { text, questions, sequel }: Document,
+  { keep = 1, rests = true } = {},
+): Promise<Reading> {
   const idsOf = (some: string) => [...model.encode(some, false)];
   const size = model.vocabularySize;
   const whole = idsOf(text);
@@ -51,8 +55,9 @@ export async function readDocument(model: CausalLM, { text, questions, sequel }:
     ticked = performance.now();
   }, 1);
   try {
-    let logits = await reader.read([prompt], new Pace(() => false));
+    let logits = await reader.read([prompt], rests ? new Pace() : undefined);
     const first = performance.now();
+    stallSeconds = Math.max(stallSeconds, (first - ticked) / 1000);
     clearInterval(timer);
     for (let i = 0; i < laterTokens; i++) logits = await reader.read([topIndices(logits, 1)]);
     const times = {

@@ -38,6 +38,20 @@ std::int32_t first_least(const Value* x, Index n, std::uint32_t flip) {
   return at;
 }
 
+// Binary searches without branches, several side by side, so that each one's waits for memory overlap the others'.
+constexpr Index kSearches = 8;
+template <class Listed, class Value>
+void search_together(const Listed* sorted, Index n, const Value* values, Index count, std::int32_t* out) {
+  Value wanted[kSearches];
+  Index first[kSearches] = {};
+  for (Index i = 0; i < kSearches; i++) wanted[i] = values[std::min(i, count - 1)];
+  for (Index left = n; left > 1; left -= left / 2) {
+    const Index half = left / 2;
+    for (Index i = 0; i < kSearches; i++) first[i] += half & -static_cast<Index>(sorted[first[i] + half - 1] < wanted[i]);
+  }
+  for (Index i = 0; i < count; i++) out[i] = static_cast<std::int32_t>(first[i] + (n > 0 && sorted[first[i]] < wanted[i]));
+}
+
 // Calls use(values) with the named array as whichever type it has.
 template <class Use>
 void with_values(const Args& args, const char* name, Shape shape, Use use) {
@@ -74,9 +88,10 @@ LONGSPAN_KERNEL(lowerBound) {
   std::int32_t* out = args.ints("out", {rows, m});
   with_values(args, "sorted", {rows, n}, [&](const auto* sorted) {
     with_values(args, "values", {rows, m}, [&](const auto* values) {
-      parallel_rows(rows * m, 32, [&](Index i) {
-        const auto* row = sorted + i / m * n;
-        out[i] = static_cast<std::int32_t>(std::lower_bound(row, row + n, values[i]) - row);
+      const Index groups = (m + kSearches - 1) / kSearches;
+      parallel_rows(rows * groups, 16 * kSearches, [&](Index group) {
+        const Index row = group / groups, i = group % groups * kSearches;
+        search_together(sorted + row * n, n, values + row * m + i, std::min(kSearches, m - i), out + row * m + i);
       });
     });
   });

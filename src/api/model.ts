@@ -114,7 +114,11 @@ export abstract class Model {
    * start afresh. The two models train independently, and each must be disposed.
    */
   withAttention(attention: AttentionChoice): this {
-    return this.rebuilt({ attention }, this.lendWeights());
+    const lent = this.lendWeights();
+    // A new `local` window starts from the projections that the layer had.
+    const take = (name: string, shape: number[]) =>
+      lent.take(name, shape) ?? lent.take(name.replace('.attention.local.', '.attention.'), shape);
+    return this.rebuilt({ attention }, { ...lent, take });
   }
 
   /**

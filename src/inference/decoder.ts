@@ -11,8 +11,8 @@ import type { Pace } from './pace';
 
 export type FeedOptions = Pick<ForwardOptions, 'hooks' | 'layers' | 'source' | 'sparsePrefill' | 'window'>;
 
-/** The multiply-adds that one block may take between two rests: about a tenth of a second on two cores. */
-const workBetweenRests = 6e9;
+/** A block's multiply-adds for one chunk: 0.1 to 0.3 s on two cores. Smaller chunks make the whole read slower. */
+const workBetweenRests = 1.4e10;
 
 /** A feed-forward network over a whole long prompt would push its own activations out of the processor's cache. */
 const rowsInCache = 1024;
@@ -143,7 +143,7 @@ export class Decoder {
       for (let step = 0; step < 2 * blocks.length; step++) {
         const [input, block] = [hidden, blocks[step >> 1]];
         hidden = tf.tidy(() => {
-          const { pass } = body.begin(tokens, settings);
+          const { pass } = body.begin(tokens, { ...settings, layers: 0 });
           if (step % 2 === 0) return block.firstHalf(input, pass);
           return inChunks((rows) => block.secondHalf(rows, pass), input, seesAllRows ? Infinity : rowsInCache);
         });

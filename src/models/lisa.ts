@@ -2,6 +2,7 @@
 import * as tf from '../kernels/tf';
 import { type CodedTable, Lisa } from '../layers/attention/lisa';
 import type { Codebooks } from '../layers/attention/lisa/codebooks';
+import { WithLocalWindow } from '../layers/attention/local';
 import { linear } from '../ops/feed-forward';
 import type { Codes } from '../ops/lisa';
 import { readAndDispose } from '../ops/read';
@@ -20,6 +21,10 @@ export interface SoftItems {
 export function firstLisa(body: Transformer): Lisa {
   const { attention } = body.blocks[0];
   if (attention instanceof Lisa && !attention.settings.dense) return attention;
+  if (attention instanceof WithLocalWindow)
+    throw new Error(
+      'LISARecommender: a "local" window needs the items themselves, and not only counts. Train without it.',
+    );
   throw new Error("LISARecommender: the model's first layer must be LISA. Train with attention: { type: 'lisa' }.");
 }
 

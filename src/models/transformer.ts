@@ -140,7 +140,7 @@ export class Transformer {
 
   /** The pass over these tokens, for a caller that runs blocks itself. It lasts as long as the caller's scope. */
   begin(sequences: readonly Tokens[], options: ForwardOptions) {
-    const { positionOf, layers: _, table = this.tokenTable(), ...rest } = options;
+    const { positionOf, layers, table = this.tokenTable(), ...rest } = options;
     if (this.tokens.isDisposed) throw new Error('This model is disposed. Build or load it again.');
     const layout = Layout.packed(
       sequences.map((tokens) => tokens.length),
@@ -151,7 +151,7 @@ export class Transformer {
     const { packing } = layout;
     if (!packing || layout.rows === 0) throw new Error('The input has no tokens. Give at least one.');
     // Blocks share their angles; made here, they outlive each block's scope.
-    for (const frequencies of this.layerFrequencies) if (frequencies) layout.angles(frequencies);
+    for (const frequencies of this.layerFrequencies.slice(0, layers)) if (frequencies) layout.angles(frequencies);
     return { pass: { ...rest, layout, ids, modalities, tokens: table && { ids, table } }, packing, ids, embedded };
   }
 

@@ -45,7 +45,13 @@ export class Optimizer {
    * finite, nothing changes. Nothing is read from the device.
    * @param gradients Those of `loss`, which is a sum over `count` targets.
    */
-  update({ dense, sparse }: Pick<Gradients, 'dense' | 'sparse'>, loss: tf.Scalar, count: number, step: number, rate: number): tf.Scalar {
+  update(
+    { dense, sparse }: Pick<Gradients, 'dense' | 'sparse'>,
+    loss: tf.Scalar,
+    count: number,
+    step: number,
+    rate: number,
+  ): tf.Scalar {
     const { beta1, beta2, epsilon, weightDecay, clipNorm } = this.settings;
     const correction = Math.sqrt(1 - beta2 ** step);
     const attrs = { beta1, beta2, epsilon: epsilon * correction, stepSize: (rate * correction) / (1 - beta1 ** step) };

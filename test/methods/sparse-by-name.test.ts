@@ -46,7 +46,8 @@ describe.each(names)('%s by name', (type) => {
   });
 
   it('reads a long prompt sparsely, whatever its neighbours', async () => {
-    const dense = createModel(shape);
+    // A threshold rightly keeps every key where attention is flat.
+    const dense = createModel({ ...shape, attentionScale: 4 });
     const model = own(dense.withAttention({ type }));
     const prompt = text(shortestSparse + 701);
     const [alone] = await generated(model, [prompt]);

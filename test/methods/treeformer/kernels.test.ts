@@ -9,14 +9,14 @@ import { treeformerReference } from './reference';
 
 function treeformer(
   { q, k, v, weight, bias, alpha = undefined },
-  { branching, causal = false, real = undefined, learning = false },
+  { branching, causal = false, real = undefined, learning = false, sample = {} },
 ) {
   const positions = positionsOfMask(real ? tf.tensor2d(real) : tf.ones([q.shape[0], q.shape[2]], 'bool'));
   const keyPositions = tf.expandDims(positions, 1);
   const [queries, keys] = [q, k].map((x) => route(x, keyPositions, { branching, weight, bias }, learning));
   return alpha
     ? mixNodeMeans({ v, alpha }, { queries, keys }, { branching, causal }).out
-    : attendInLeaves({ q, k, v, queryPositions: positions, keyPositions }, { queries, keys }, { causal });
+    : attendInLeaves({ q, k, v, queryPositions: positions, keyPositions }, { queries, keys }, { causal, ...sample });
 }
 
 const cases = [
@@ -32,6 +32,20 @@ const column = (values) => tf.tensor(values, [1, 1, values.length, 1]);
 describeBackends(
   'Treeformer kernels',
   () => {
+    it('learns from a sample of the queries a gradient whose mean is that of them all', async () => {
+      const [q, k, v, upstream] = [1, 2, 3, 4].map((seed) => randomTensor([2, 2, 23, 3], seed));
+      const [weight, bias] = [randomTensor([2, 3, 3], 5), tf.zeros([2, 3])];
+      const real = [23, 16].map((size) => Array.from({ length: 23 }, (_, i) => i < size));
+      const gradient = (sample) => {
+        const setting = { branching: [2, 2], causal: true, learning: true, real, sample };
+        return tf.grad((weight) => tf.mul(treeformer({ q, k, v, weight, bias }, setting), upstream))(weight);
+      };
+      const [whole, parts] = [await read(gradient({})), [0, 1, 2].map((seed) => gradient({ stride: 3, seed }))];
+      expectClose(await read(tf.div(tf.addN(parts), 3)), whole);
+      const first = await read(parts[0]);
+      expect(Math.max(...whole.map((x, i) => Math.abs(x - first[i])))).toBeGreaterThan(0.01);
+    });
+
     for (const variant of ['fine', 'coarse']) {
       it.each(cases)(`${variant} matches the equations and the surrogate's gradients: %j`, async (given) => {
         const { branching, lengths, heads, keyHeads, dim } = given;

@@ -9,6 +9,7 @@ import { expectClose, randomTensor, read } from '../../support/reference';
 
 const sparse = { type: 'zeta', chunkSize: 4, neighbours: 3 };
 describeLaws(sparse);
+describeLaws({ ...sparse, curves: 3, neighbours: 1 });
 
 const [length, dim] = [13, 6];
 const range = (size) => Array.from({ length: size }, (_, i) => i);
@@ -102,6 +103,7 @@ describeNative('ZETA in models', () => {
     { scoring: 'normalised-dot', keyDim: 2 },
     { scoring: 'inverse-euclidean', meanToken: false },
     { dense: true, scoring: 'dot' },
+    { preset: 'long' },
   ])('steps through a growing cache as the full pass does with %j', async (options) => {
     const model = new CausalLM({ ...small, attention: { ...sparse, ...options } });
     const [tokens, decoder, logits] = [tokensOf(70), new Decoder(model.network, [0]), []];

@@ -91,7 +91,7 @@ export async function bootstrapTrees<M extends Model & { fit(data: never, option
   if (settings.steps < plan.length)
     refuse(`"steps" must be at least the ${plan.length} stages, but got ${settings.steps}`);
 
-  const { variant, frozen, balance } = target;
+  const shared = { ...target, height: undefined, preset: undefined };
   const stepsBefore = (stage: number) => Math.floor((settings.steps * stage) / plan.length);
   const stages: BootstrapStage[] = [];
   let current = model;
@@ -100,9 +100,7 @@ export async function bootstrapTrees<M extends Model & { fit(data: never, option
       const previous = current;
       current = previous.withAttention(
         heights.map((height, layer) =>
-          height === 0
-            ? model.config.attention[layer]
-            : { type: 'treeformer', variant, frozen, balance, branching: branching.slice(0, height) },
+          height === 0 ? model.config.attention[layer] : { ...shared, branching: branching.slice(0, height) },
         ),
       );
       if (previous !== model) previous.dispose();
