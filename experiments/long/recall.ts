@@ -139,7 +139,7 @@ export const recall = (length: number): Task => ({
     dense: { attention: 'dense' },
     window: { attention: window(2048) },
     zeta: { attention: { type: 'zeta', preset: 'long' } },
-    treeformer: { attention: { type: 'treeformer', preset: 'long' } },
+    treeformer: { start: 'dense', attention: { type: 'treeformer', preset: 'long' } },
   },
   prepare: async () => (row, seed) => new RecallLearner(length, row, seed),
 });
