@@ -23,6 +23,8 @@ model = AutoModelForCausalLM.from_pretrained(**stored, dtype=torch.float32)
 prompt = chat_ids(tokenizers["smollm2"], job["request"])
 everything = model.generate(torch.tensor([prompt]), do_sample=False, max_new_tokens=64)
 model(everything).logits.numpy().tofile("logits.bin")
+published = AutoModelForCausalLM.from_pretrained(job["published"], dtype=torch.float32)
+published(everything).logits.numpy().tofile("published.bin")
 
 answer(
     {

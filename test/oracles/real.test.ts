@@ -34,15 +34,15 @@ const names = Object.keys(vocabularies);
 
 const needs = {
   modules: ['transformers', 'gguf', 'accelerate', 'sentence_transformers'],
-  models: ['smollm2', 'minilm', ...names],
+  models: ['smollm2', 'smollm2-folder', 'minilm', ...names],
 };
 
 describeOracle('real models', needs, () => {
   checkTensors();
-  const [smollm2, minilm] = ['smollm2', 'minilm'].map(modelPath);
+  const [smollm2, published, minilm] = ['smollm2', 'smollm2-folder', 'minilm'].map(modelPath);
   const tokenizers = Object.fromEntries(names.map((name) => [name, modelPath(name)]));
   const exports = exportsOf({ smollm2 }, [504, 2365, 6354, 16438, 27003, 690, 260, 23790]);
-  const oracle = oracleOfSuite('real.py', { smollm2, minilm, tokenizers, request, chats, texts, exports });
+  const oracle = oracleOfSuite('real.py', { smollm2, published, minilm, tokenizers, request, chats, texts, exports });
 
   it("SmolLM2's merged export gives the same logits and chat prompt", () => {
     const result = oracle.output.exports.smollm2;
@@ -56,6 +56,12 @@ describeOracle('real models', needs, () => {
     expect((await model.generate(request, { maxTokens: 64 })).ids).toEqual(reply);
     const logits = await own(model.logits([...prompt, ...reply])).data();
     console.info('SmolLM2, largest difference:', expectWithin(logits, readFloats(oracle.path('logits.bin')), 1e-3));
+  });
+
+  it("SmolLM2's published folder gives the same logits", async () => {
+    const [model, { prompt, reply }] = [own(await loadModel(published)), oracle.output];
+    const logits = await own(model.logits([...prompt, ...reply])).data();
+    expectWithin(logits, readFloats(oracle.path('published.bin')), 1e-3);
   });
 
   it.each(['smollm2', ...names])('%s writes the same chat prompts', async (name) => {
