@@ -3,12 +3,10 @@ import { attention } from './attention';
 import { attentionMemory } from './attention-memory';
 import { decode } from './decode';
 import { decodeTypes } from './decode-types';
-import { ilre, ilreHost } from './ilre';
 import { lengths } from './lengths';
 import { lisa, lisaCatalogue, lisaLengths, lisaOnline } from './lisa';
 import { lmStep } from './lm-step';
 import { lora } from './lora';
-import { batchMax, ltri } from './ltri-batch-max';
 import { matmul } from './matmul';
 import { mminference } from './mminference';
 import { mra, nystrom } from './mra-nystrom';
@@ -54,10 +52,6 @@ export const workloads: Record<string, Workload> = {
   nystrom,
   mra,
   star,
-  ltri,
-  'batch-max': batchMax,
-  ilre,
-  'ilre-host': ilreHost,
   prescoring,
   vcc,
   'vcc-memory': vccMemory,

@@ -1,7 +1,7 @@
 /**
- * Keys in a long document, for each context by name alone, beside truncation and the full context.
+ * Keys in a long document, for each context by name alone, beside the full context and three simple rivals.
  *
- *   LONGSPAN_DATA=data npx tsx experiments/pretrained/contexts.ts MODEL LOG [ROW...] [--length 33000] [--documents 1]
+ *   LONGSPAN_DATA=data npx tsx experiments/pretrained/contexts.ts MODEL LOG [ROW...] [--length 32768] [--documents 1]
  *
  * A context answers all of a document's questions in one batch, and is timed on the first question alone, which needs
  * an idle machine. `--only answers` or `--only times` runs one of the two, and `--only log` neither. `--calibration`
@@ -11,9 +11,11 @@ import { parseArgs } from 'node:util';
 import { type CausalLM, type GenerateOptions, loadModel, useBackend } from '../../src';
 import { copyingHeads } from '../../src/inference/copying';
 import { Pace } from '../../src/inference/pace';
+import { easyLength } from '../../src/inference/requirements';
 import { chosenRows, run } from '../command';
+import { bestSentences } from './bm25';
 import { printResult, resultOf, timed } from './jobs';
-import { documentOf, type Part, type TaskName } from './prompts';
+import { documentOf, type Part, type Question, type TaskName } from './prompts';
 import { readDocument } from './reading';
 
 type Context = GenerateOptions['context'];
@@ -32,7 +34,9 @@ const contexts: Record<string, (model: CausalLM) => Context | Promise<Context>> 
   ilre: () => 'ilre',
   youra: () => 'youra',
   ltri: () => 'ltri',
-  star: () => 'star',
+  // As many tokens as Ltri-LLM attends to, with none retrieved.
+  window: () => ({ type: 'ltri', index: 'dynamic', topBlocks: 0, sinks: 32, blockSize: 32, window: 1536 }),
+  bm25: () => undefined,
   'ilre-paper-layer': () => ({ type: 'ilre', layer: 2 }),
   'youra-paper': () => ({ type: 'youra', preset: 'paper' }),
   // The paper's index and positions, with the heads and the window that the name alone gives.
@@ -53,7 +57,7 @@ interface Job {
 }
 
 interface Result {
-  answers?: { task: TaskName; right: boolean; text?: string }[];
+  answers?: { task: TaskName; right: boolean; text?: string; kept?: boolean }[];
   firstSeconds?: number;
   laterSeconds?: number;
   stallSeconds?: number;
@@ -68,16 +72,20 @@ async function measure(path: string, { row, part, length, index, kind }: Job): P
   if (row in plain) return readDocument(model, document, { keep: Math.min(1, plain[row](model) / whole.length) });
 
   const { questions } = document;
-  const prompts = questions.map(({ text }) => [...whole, ...idsOf(text)]);
+  const promptOf = ({ text }: Question) => {
+    if (row !== 'bm25') return [...whole, ...idsOf(text)];
+    return idsOf(bestSentences(document.text, text, easyLength(model.config), (some) => idsOf(some).length) + text);
+  };
   const options = { context: await contexts[row](model), stopTokens: [] };
-  if (kind === 'times') return timed(model.stream(prompts[0], { ...options, maxTokens: 17 }));
+  if (kind === 'times') return timed(() => model.stream(promptOf(questions[0]), { ...options, maxTokens: 17 }));
   const maxTokens = Math.max(...questions.map(({ answer }) => idsOf(answer).length));
-  const results = await model.generateBatch(prompts, { ...options, maxTokens });
+  const results = await model.generateBatch(questions.map(promptOf), { ...options, maxTokens });
   return {
-    answers: results.map(({ text }, i) => ({
+    answers: results.map(({ text, kept }, i) => ({
       task: questions[i].task,
       right: text.startsWith(questions[i].answer),
       text,
+      kept: kept?.passages.some((passage) => passage.text.includes(questions[i].answer)),
     })),
   };
 }
@@ -90,7 +98,7 @@ run(async (args) => {
   if (values.job) return printResult(JSON.parse(values.job), await measure(path, JSON.parse(values.job)));
   if (!log) throw new Error('Name the model, and a file for the results.');
 
-  const [part, length] = [values.calibration ? 'calibration' : 'test', Number(values.length ?? 33000)] as const;
+  const [part, length] = [values.calibration ? 'calibration' : 'test', Number(values.length ?? 32768)] as const;
   const of = (row: string, index: number, kind: Job['kind']) =>
     resultOf<Job, Result>(
       __filename,
@@ -106,7 +114,8 @@ run(async (args) => {
     ).flatMap((result) => result?.answers ?? []);
     const scores = tasks.map((task) => {
       const own = answers.filter((answer) => answer.task === task);
-      return `${own.filter(({ right }) => right).length}/${own.length}`;
+      const kept = own.some((answer) => 'kept' in answer) ? ` (${own.filter((one) => one.kept).length} kept)` : '';
+      return `${own.filter(({ right }) => right).length}/${own.length}${kept}`;
     });
     const { firstSeconds = NaN, laterSeconds = NaN, stallSeconds = NaN, peakBytes = NaN } = times ?? {};
     const cost = [

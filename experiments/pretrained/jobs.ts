@@ -23,20 +23,29 @@ export function printResult(job: unknown, result: object): void {
   console.log(JSON.stringify({ job, peakBytes: 1024 * process.resourceUsage().maxRSS, ...result }));
 }
 
-/** Runs a generation. `laterSeconds` is for one step of the whole batch, and `stallSeconds` the longest that a timer waited. */
-export async function timed(pieces: AsyncIterable<GeneratedPiece>) {
-  const started = performance.now();
-  let [ticked, stall] = [started, 0];
-  const timer = setInterval(() => {
+/** Gives a function that stops the watch, and says the longest that a timer, and so an abort, had to wait. */
+export function watchStalls(): () => number {
+  let [ticked, stall] = [performance.now(), 0];
+  const tick = () => {
     stall = Math.max(stall, performance.now() - ticked);
     ticked = performance.now();
-  }, 1);
+  };
+  const timer = setInterval(tick, 1);
+  return () => {
+    clearInterval(timer);
+    tick();
+    return stall / 1000;
+  };
+}
+
+/** Runs a generation. `laterSeconds` is for one step of the whole batch. */
+export async function timed(generate: () => AsyncIterable<GeneratedPiece>) {
+  const [started, longestStall] = [performance.now(), watchStalls()];
   const times: number[] = [];
-  for await (const { sequence, id } of pieces) if (sequence === 0 && id !== undefined) times.push(performance.now());
-  clearInterval(timer);
+  for await (const { sequence, id } of generate()) if (sequence === 0 && id !== undefined) times.push(performance.now());
   return {
     firstSeconds: (times[0] - started) / 1000,
     laterSeconds: (times[times.length - 1] - times[0]) / (times.length - 1) / 1000,
-    stallSeconds: stall / 1000,
+    stallSeconds: longestStall(),
   };
 }

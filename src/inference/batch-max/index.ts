@@ -73,7 +73,7 @@ export class BatchMaxReader implements Reader {
     const total = tokens.reduce((sum, { length }) => sum + length, 0);
     const doneWith = (left: number) => tokens.reduce((sum, { length }) => sum + Math.max(0, length - left), 0);
     for (let left = longest; ; ) {
-      if (this.evicts && this.size === budget) this.evict();
+      if (this.evicts && this.size === budget) await this.evict(pace.silent());
       const count = Math.min(left, chunkSize, this.evicts ? budget - this.size : Infinity);
       // Counting from the end is padding on the left.
       const chunk = tokens.map((all) => all.slice(-left, Math.max(0, all.length - left + count)));
@@ -116,11 +116,13 @@ export class BatchMaxReader implements Reader {
     }
   }
 
-  private evict(): void {
+  private async evict(pace: Pace): Promise<void> {
     const { budget, chunkSize, ranking } = this.settings;
     const { cache, lengths } = this.decoder;
-    for (const slots of cache.slots.values())
+    for (const slots of cache.slots.values()) {
       slots.gather((i, head) => survivors(slots, i, head, { count: budget - chunkSize, length: lengths[i], ranking }));
+      await pace.rest(0, 1);
+    }
   }
 
   /** Algorithm 2. The memory that the prompt took is given back. */
