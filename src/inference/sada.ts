@@ -3,10 +3,12 @@
 import { withoutGradient } from '../kernels/autodiff';
 import * as tf from '../kernels/tf';
 import type { Adapters } from '../layers/sada/adapters';
-import { ByLayer, chain, featureHooks, withLayers } from '../layers/sada/features';
+import { type ByLayer, chain, featureHooks, withLayers } from '../layers/sada/features';
+import { RunningMemory } from '../layers/sada/running';
+import { viewFrom } from '../layers/sada/window';
 import { logitsOf, type TokenNetwork } from '../models/language';
-import { offsetsOf } from '../models/sada';
-import { type Encoded, lastRows } from '../models/transformer';
+import { adaptedPass, offsetsOf } from '../models/sada';
+import type { Encoded } from '../models/transformer';
 import { readAndDispose } from '../ops/read';
 import { gatherRows } from '../ops/rows';
 import { type Example, scoreRows } from '../training/objectives/tokens';
@@ -21,6 +23,8 @@ type Piece = Int32Array | readonly number[];
 export interface Reading {
   /** The size of all that it keeps between calls. */
   readonly bytes: number;
+  /** How many tokens of each sequence a long prompt gives it between two rests. */
+  readonly piece: number;
   /** Takes any number of further tokens for each sequence, at least one in all. Callers run it inside `tf.tidy`. */
   read(tokens: readonly Piece[]): Encoded;
   dispose(): void;
@@ -28,46 +32,53 @@ export interface Reading {
 
 /** Slides a window over each sequence, and absorbs what leaves it. */
 export class Stream implements Reading {
-  /** [batch, queries, width], from the first eviction on */
-  readonly memory = new ByLayer();
-  private readonly decoder: Decoder;
+  readonly piece: number;
+  private readonly memory: RunningMemory;
+  private readonly cache: DecodingCache;
   private readonly capacity: number;
-  /** The features of the tokens in the windows, as the passes gave them. */
-  private waiting: ByLayer[] = [];
-  private waitingRows = 0;
-  /** For each sequence, the rows of its window's tokens among those features. */
-  private windows: number[][];
+  /** No pass crosses a multiple of this, so none crosses the end of a stride or of a chunk. */
+  private readonly step: number;
+  /** The tokens that each sequence has read. */
+  private lengths: number[];
+  /** What is taken from each sequence's positions, sinks aside. Float32 angles would grow coarse in a long stream. */
+  private origins: number[];
 
   constructor(
-    network: TokenNetwork,
+    private readonly network: TokenNetwork,
     private readonly adapters: Adapters,
     batch: number,
   ) {
-    const { window, stride } = adapters.config;
-    // A pass pads all sequences to its longest, so one whose window is nearly full needs room for another's stride.
-    this.capacity = batch > 1 ? window + stride : window;
-    this.decoder = new Decoder(network, new Array(batch).fill(0), new DecodingCache(this.capacity));
-    this.windows = Array.from({ length: batch }, () => []);
+    const { window, sinks, stride, chunkSize } = adapters.config;
+    this.step = Math.min(stride, chunkSize);
+    this.piece = this.step * Math.ceil(16 / this.step);
+    // A pass pads all sequences to its longest, so one whose window is nearly full needs room for another's step.
+    this.capacity = sinks + window + (batch > 1 ? this.step : 0);
+    this.cache = new DecodingCache(this.capacity);
+    this.memory = new RunningMemory(adapters, batch);
+    this.lengths = new Array(batch).fill(0);
+    this.origins = new Array(batch).fill(0);
   }
 
   get bytes(): number {
-    return [this.decoder.cache, this.memory, ...this.waiting].reduce((sum, { bytes }) => sum + bytes, 0);
+    return this.cache.bytes + this.memory.bytes;
   }
 
   /** @param features Receives each layer's features of these tokens. */
   read(tokens: readonly Piece[], features?: ByLayer): Encoded {
-    const { window, stride, layers } = this.adapters.config;
+    const { layers } = this.adapters.config;
     const offsets = offsetsOf(tokens);
     const done = tokens.map(() => 0);
     const order = new Int32Array(offsets[tokens.length]);
     const passes: tf.Tensor[][] = [];
     for (let row = 0; row < order.length; ) {
-      this.evict(tokens.map(({ length }, i) => (done[i] < length && this.windows[i].length === window ? stride : 0)));
-      const pieces = tokens.map((all, i) => all.slice(done[i], done[i] + stride - (this.windows[i].length % stride)));
+      const pieces = tokens.map((all, i) => all.slice(done[i], done[i] + this.step - (this.lengths[i] % this.step)));
       for (const [i, { length }] of pieces.entries())
         for (let j = 0; j < length; j++) order[offsets[i] + done[i]++] = row++;
-      const { hidden, made } = this.advance(pieces);
-      passes.push([hidden, ...(features ? layers.map((layer) => tf.clone(made.of(layer))) : [])]);
+      const pass = (made: ByLayer) => [
+        this.advance(pieces, made),
+        ...(features ? layers.map((layer) => tf.clone(made.of(layer))) : []),
+      ];
+      passes.push(withLayers((made) => tf.tidy(() => pass(made))));
     }
     const joined = (part: number) => gatherRows(tf.concat(passes.map((pass) => pass[part])), order);
     for (const [i, layer] of layers.entries()) features?.hold(layer, joined(i + 1));
@@ -75,53 +86,50 @@ export class Stream implements Reading {
   }
 
   dispose(): void {
-    for (const part of [this.decoder, this.memory, ...this.waiting]) part.dispose();
+    this.cache.dispose();
+    this.memory.dispose();
   }
 
-  /** One pass, in which no sequence crosses the end of a stride. */
-  private advance(pieces: readonly Piece[]): { hidden: tf.Tensor2D; made: ByLayer } {
-    const lengths = pieces.map(({ length }) => length);
-    for (const slots of this.decoder.cache.slots.values())
-      if (slots.used + Math.max(...lengths) > this.capacity) slots.gather((i, head) => slots.occupied(i, head));
-    const made = new ByLayer();
-    this.waiting.push(made);
-    for (const [i, length] of lengths.entries())
-      for (let j = 0; j < length; j++) this.windows[i].push(this.waitingRows++);
-    const updates = this.adapters.hooks(lengths, (layer) => this.memory.get(layer));
-    const hooks = chain(featureHooks(this.adapters.config, made), updates);
-    return { hidden: tf.tidy(() => this.decoder.forward(pieces, { hooks }).hidden), made };
+  /** One pass, whose features go into `made` and from there into the memory. */
+  private advance(pieces: readonly Piece[], made: ByLayer): tf.Tensor2D {
+    const { adapters, memory, cache, lengths } = this;
+    const { config } = adapters;
+    const sizes = pieces.map(({ length }) => length);
+    this.evict(sizes);
+    const chunks = lengths.map((length) => viewFrom(length, config).chunks);
+    const updates = adapters.hooks(sizes, (layer) => memory.after(layer, chunks));
+    const hidden = adaptedPass(this.network.body, config, pieces, {
+      cache,
+      positionOf: (i, index) => lengths[i] - this.origins[i] + index,
+      hooks: chain(featureHooks(config, made), updates),
+    });
+    this.lengths = lengths.map((length, i) => length + sizes[i]);
+    memory.add(
+      made,
+      sizes,
+      this.lengths.map((length) => viewFrom(length, config).chunks),
+    );
+    return hidden;
   }
 
-  /** Moves the oldest counts[i] tokens of sequence i from its window into its memory. */
-  private evict(counts: readonly number[]): void {
-    if (!counts.some(Boolean)) return;
-    const { decoder, adapters, memory, windows } = this;
-    const leaving = Int32Array.from(windows.flatMap((rows, i) => rows.slice(0, counts[i])));
-    const staying = Int32Array.from(windows.flatMap((rows, i) => rows.slice(counts[i])));
-    const kept = new ByLayer();
-    for (const layer of adapters.config.layers) {
-      tf.tidy(() => {
-        const features = tf.concat(this.waiting.map((made) => made.of(layer)));
-        memory.hold(layer, adapters.absorb(layer, gatherRows(features, leaving), counts, memory.get(layer)).last());
-        if (staying.length > 0) kept.hold(layer, gatherRows(features, staying));
-      });
-    }
-    for (const made of this.waiting) made.dispose();
-    this.waiting = staying.length > 0 ? [kept] : [];
-    this.waitingRows = 0;
-    this.windows = windows.map((rows, i) => rows.slice(counts[i]).map(() => this.waitingRows++));
-
-    const { body } = decoder.network;
-    const oldest = decoder.lengths.map((length, i) => length - this.windows[i].length);
-    for (const [layer, slots] of decoder.cache.slots) {
-      const frequencies = body.frequenciesOf(layer);
+  /** Makes room for sizes[i] more tokens of sequence i, dropping those that they do not see. */
+  private evict(sizes: readonly number[]): void {
+    const { config } = this.adapters;
+    const { frequencies } = this.network.body;
+    const views = this.lengths.map((length) => viewFrom(length, config));
+    const leaves = views.some(({ gone }, i) => gone > 0 && sizes[i] > 0 && this.lengths[i] % config.stride === 0);
+    const before = this.origins;
+    if (leaves && frequencies) this.origins = views.map(({ origin }) => origin);
+    const moves = this.origins.map((origin, i) => origin - before[i]);
+    for (const slots of this.cache.slots.values()) {
+      if (!leaves && slots.used + Math.max(...sizes) <= this.capacity) continue;
+      const stays = (position: number, i: number) => position < config.sinks || position >= views[i].gone - before[i];
       slots.gather((i, head) =>
-        slots.occupied(i, head).filter((slot) => slots.positions[slots.index(i, head, slot)] >= oldest[i]),
+        slots.occupied(i, head).filter((slot) => stays(slots.positions[slots.index(i, head, slot)], i)),
       );
-      // Only distances matter to rotary positions, and float32 angles would grow coarse in a long stream.
-      if (frequencies) slots.shift((position, i) => position - oldest[i], frequencies);
+      if (moves.some(Boolean))
+        slots.shift((position, i) => (position < config.sinks ? position : position - moves[i]), frequencies);
     }
-    if (body.frequencies) decoder.lengths = this.windows.map(({ length }) => length);
   }
 }
 
@@ -134,6 +142,7 @@ export function recall(
 ): Reading {
   const decoder = new Decoder(network, new Array(batch).fill(start));
   return {
+    piece: 64,
     get bytes() {
       return decoder.cache.bytes + memory.bytes;
     },
@@ -164,7 +173,7 @@ export function withStreamedFeatures<T>(
   });
 }
 
-/** A long input is read this many tokens at a time, so that its activations are never all held. */
+/** A long input is scored this many tokens at a time, so that its activations are never all held. */
 const pieceLength = 256;
 
 /** Generation through a reading. `open` is given the batch size, and the most tokens that a sequence will read. */
@@ -173,16 +182,32 @@ export function readingPolicy(open: (batch: number, longest: number) => Reading)
     open(network, prompts, maxTokens) {
       const reading = open(prompts.length, Math.max(0, ...prompts.map(({ length }) => length)) + maxTokens - 1);
       return {
-        async read(tokens) {
-          // Pieces are counted from the end, so that the last holds every sequence's last token.
-          const piece = (back: number) =>
-            tokens.map((all) => all.slice(-(back + 1) * pieceLength, Math.max(0, all.length - back * pieceLength)));
-          const longest = Math.max(...tokens.map(({ length }) => length));
-          for (let back = Math.ceil(longest / pieceLength) - 1; back > 0; back--) {
-            tf.tidy(() => void reading.read(piece(back)));
-            await breathe();
+        async read(tokens, pace) {
+          const { piece } = reading;
+          const total = tokens.reduce((sum, { length }) => sum + length, 0);
+          // A row for each sequence, which is zero until the piece with its last token.
+          let states: tf.Tensor2D | undefined;
+          try {
+            for (let start = 0, read = 0; read < total; start += piece) {
+              const pieces = tokens.map((all) => all.slice(start, start + piece));
+              const earlier = states;
+              states = tf.tidy(() => {
+                const { hidden, offsets } = reading.read(pieces);
+                const ends = (i: number) => pieces[i].length > 0 && tokens[i].length <= start + piece;
+                const last = gatherRows(
+                  hidden,
+                  Int32Array.from(tokens, (_, i) => (ends(i) ? offsets[i + 1] - 1 : -1)),
+                );
+                read += offsets[tokens.length];
+                return earlier ? tf.add<tf.Tensor2D>(earlier, last) : last;
+              });
+              earlier?.dispose();
+              if (start > 0 || read < total) await pace?.rest(read, total);
+            }
+            return await readAndDispose(tf.tidy(() => logitsOf(network.predict(states as tf.Tensor2D))));
+          } finally {
+            states?.dispose();
           }
-          return readAndDispose(tf.tidy(() => logitsOf(network.predict(lastRows(reading.read(piece(0)))))));
         },
         dispose: () => reading.dispose(),
       };

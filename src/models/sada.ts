@@ -1,10 +1,15 @@
 /** SADA's passes over whole sequences, which training differentiates. Callers run them inside `tf.tidy`. */
+import { withoutGradient } from '../kernels/autodiff';
 import * as tf from '../kernels/tf';
 import type { Cache, Hooks } from '../layers/pass';
 import type { Adapters } from '../layers/sada/adapters';
 import { type ByLayer, chain, featureHooks, withLayers } from '../layers/sada/features';
+import type { SADAConfig } from '../layers/sada/options';
+import { viewFrom } from '../layers/sada/window';
+import { plainStack } from '../layers/stack';
+import { anglesOf, rotate } from '../ops/rotary';
 import { gatherRows } from '../ops/rows';
-import type { Encoded, Tokens, Transformer } from './transformer';
+import type { Encoded, ForwardOptions, Tokens, Transformer } from './transformer';
 
 /** The rows that sequence i has from index from(i) up to to(i), for each sequence in turn. */
 export function rowsBetween(offsets: Int32Array, from: (i: number) => number, to: (i: number) => number): Int32Array {
@@ -19,6 +24,23 @@ export function offsetsOf(sequences: readonly Tokens[]): Int32Array {
   return offsets;
 }
 
+/**
+ * `body.forward`, in which the blocks below the first adapted one run without hooks and without gradient. Training then
+ * keeps none of their activations, and a decoding step can fuse them.
+ */
+export function adaptedPass(
+  body: Transformer,
+  { layers: [first], features }: SADAConfig,
+  sequences: readonly Tokens[],
+  { hooks, ...options }: ForwardOptions,
+): tf.Tensor2D {
+  if (first === 0 || features === 'embeddings' || body.config.reversible)
+    return body.forward(sequences, { ...options, hooks }).hidden;
+  const frozen = withoutGradient(() => body.forward(sequences, { ...options, layers: first }).hidden);
+  const x = plainStack(body.blocks.slice(first), frozen, body.begin(sequences, { ...options, hooks }).pass);
+  return body.finalNorm?.forward(x) ?? x;
+}
+
 interface Stride {
   sequence: number;
   /** The position of its first token. */
@@ -26,24 +48,51 @@ interface Stride {
   tokens: Int32Array;
 }
 
-/** Stands in for a cache in a pass whose batch is strides: each is lent the keys of those in its window. */
-function neighbours(strides: readonly Stride[], stride: number, window: number): Cache {
+/** For each stride, a row of `slots` earlier tokens: where their keys are among all strides', and their positions. */
+function lending(
+  strides: readonly Stride[],
+  [batch, heads, length]: readonly number[],
+  { stride, slots }: { stride: number; slots: number },
+  tokenIn: (start: number, slot: number) => number,
+) {
+  const ids = new Int32Array(batch * heads * slots).fill(-1);
+  const positions = new Int32Array(batch * slots).fill(-1);
+  for (const [i, { start, tokens }] of strides.entries()) {
+    for (let slot = 0; slot < slots; slot++) {
+      const token = tokenIn(start, slot);
+      if (token < 0 || token >= start + tokens.length) continue;
+      const owner = i - start / stride + Math.floor(token / stride);
+      for (let head = 0; head < heads; head++)
+        ids[(i * heads + head) * slots + slot] = (owner * heads + head) * length + (token % stride);
+      positions[i * slots + slot] = token;
+    }
+  }
+  const lend = (x: tf.Tensor4D) =>
+    tf.reshape<tf.Rank.R4>(gatherRows(tf.reshape(x, [-1, x.shape[3]]), ids), [batch, heads, slots, -1]);
+  return { lend, positions };
+}
+
+/** Stands in for a cache in a pass whose batch is strides: each is lent the keys of its sinks and its window. */
+function neighbours(body: Transformer, strides: readonly Stride[], config: SADAConfig): Cache {
+  const { window, stride, sinks } = config;
+  const slots = sinks + window;
+  const tokenIn = (start: number, slot: number) => {
+    const { gone } = viewFrom(start, config);
+    return slot >= sinks ? gone + slot - sinks : slot < gone ? slot : -1;
+  };
+  const moves = Int32Array.from({ length: strides.length * slots }, (_, i) =>
+    body.frequencies && i % slots < sinks ? viewFrom(strides[Math.floor(i / slots)].start, config).origin : 0,
+  );
+  let lent: ReturnType<typeof lending> | undefined;
   return {
     append(_, k, v) {
-      const [batch, heads, length] = k.shape;
-      const span = window / stride;
-      const ids = new Int32Array(batch * heads * span).fill(-1);
-      const positions = new Int32Array(batch * span * length).fill(-1);
-      for (const [i, { start }] of strides.entries()) {
-        for (let back = 0; back < span && back * stride <= start; back++) {
-          const [seen, slot] = [strides[i - back], span - 1 - back];
-          for (let head = 0; head < heads; head++) ids[(i * heads + head) * span + slot] = (i - back) * heads + head;
-          for (let j = 0; j < seen.tokens.length; j++) positions[(i * span + slot) * length + j] = seen.start + j;
-        }
-      }
-      const lend = (x: tf.Tensor4D) =>
-        tf.reshape<tf.Rank.R4>(gatherRows(tf.reshape(x, [batch * heads, -1]), ids), [batch, heads, span * length, -1]);
-      return { k: lend(k), v: lend(v), positions: tf.tensor3d(positions, [batch, 1, span * length], 'int32') };
+      lent ??= lending(strides, k.shape, { stride, slots }, tokenIn);
+      const moved = lent.positions.map((position, i) => (position < 0 ? -1 : position + moves[i]));
+      const { frequencies } = body;
+      let keys = lent.lend(k);
+      if (frequencies && sinks > 0)
+        keys = rotate(keys, anglesOf(tf.tensor2d(moves, [strides.length, slots], 'int32'), frequencies));
+      return { k: keys, v: lent.lend(v), positions: tf.tensor3d(moved, [strides.length, 1, slots], 'int32') };
     },
     state() {
       throw new Error('SADA needs attention that caches keys and values.');
@@ -62,7 +111,8 @@ export function slidingPass(
   sequences: readonly Int32Array[],
   given: { features?: ByLayer; hooks?: Hooks } = {},
 ): Encoded {
-  const { window, stride, chunkSize } = adapters.config;
+  const { config } = adapters;
+  const { stride, chunkSize } = config;
   const strides = sequences.flatMap((tokens, sequence) =>
     Array.from({ length: Math.ceil(tokens.length / stride) }, (_, i) => ({
       sequence,
@@ -70,15 +120,14 @@ export function slidingPass(
       tokens: tokens.subarray(i * stride, (i + 1) * stride),
     })),
   );
-  const goneAt = (position: number) => Math.max(0, (Math.floor(position / stride) + 1) * stride - window);
-  const gone = sequences.map(({ length }) => goneAt(length - 1));
+  const gone = sequences.map(({ length }) => viewFrom(length - 1, config).chunks * chunkSize);
   const offsets = offsetsOf(sequences);
   const goneRows = rowsBetween(
     offsets,
     () => 0,
     (i) => gone[i],
   );
-  const picks = strides.map(({ sequence, start }) => ({ sequence, chunks: goneAt(start) / chunkSize }));
+  const picks = strides.map(({ sequence, start }) => ({ sequence, chunks: viewFrom(start, config).chunks }));
 
   return withLayers((own) =>
     withLayers((memories) => {
@@ -91,10 +140,10 @@ export function slidingPass(
       };
       const pieces = strides.map(({ tokens }) => tokens);
       const lengths = pieces.map(({ length }) => length);
-      const { hidden } = body.forward(pieces, {
+      const hidden = adaptedPass(body, config, pieces, {
         positionOf: (i, index) => strides[i].start + index,
-        cache: neighbours(strides, stride, window),
-        hooks: chain(featureHooks(adapters.config, own), adapters.hooks(lengths, memoryOf), given.hooks ?? {}),
+        cache: neighbours(body, strides, config),
+        hooks: chain(featureHooks(config, own), adapters.hooks(lengths, memoryOf), given.hooks ?? {}),
       });
       return { hidden, offsets };
     }),

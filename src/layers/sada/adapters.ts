@@ -9,7 +9,8 @@
  * gradient, since a stream has no others. A prompt that is absorbed once gives the frozen model's, as in the paper.
  */
 import * as tf from '../../kernels/tf';
-import { attend } from '../../ops/attention';
+import { type Attended, attend } from '../../ops/attention';
+import { normalise } from '../../ops/feed-forward';
 import { gatherRows } from '../../ops/rows';
 import { gatedScan, lowRankUpdate } from '../../ops/sada';
 import { Layout } from '../layout';
@@ -18,6 +19,18 @@ import { Linear } from '../parts';
 import type { Hooks } from '../pass';
 import { linearName } from './features';
 import type { SADAConfig, Target } from './options';
+
+const epsilon = 1e-12;
+
+/** x with a root mean square of 1 along its last axis. Zeros stay zeros. */
+function unit<T extends tf.Tensor>(x: T): T {
+  const width = x.shape[x.rank - 1];
+  const rows = normalise(tf.reshape(x, [-1, width]), tf.fill([width], 1), undefined, { epsilon, center: false });
+  return tf.reshape(rows, x.shape) as T;
+}
+
+/** [rows, 1] */
+export const meanSquare = (x: tf.Tensor): tf.Tensor => tf.add(tf.mean(tf.mul(x, x), 1, true), epsilon);
 
 /** Each sequence's memory after every chunk. */
 export class History {
@@ -42,7 +55,7 @@ export class History {
 }
 
 /** One block's memory encoder (section 3.2.1). */
-class Encoder {
+export class Encoder {
   private readonly queries: tf.Variable;
   private readonly key: Linear;
   private readonly value: Linear;
@@ -62,29 +75,37 @@ class Encoder {
   }
 
   absorb(features: tf.Tensor2D, lengths: readonly number[], initial?: tf.Tensor): History {
-    const { chunkSize, queries, tau } = this.config;
+    const { chunkSize, queries } = this.config;
     const counts = lengths.map((length) => Math.ceil(length / chunkSize));
-    const [batch, steps] = [lengths.length, Math.max(...counts)];
+    const steps = Math.max(...counts);
     const sizes = lengths.flatMap((length) =>
       Array.from({ length: steps }, (_, step) => Math.max(0, Math.min(chunkSize, length - step * chunkSize))),
     );
-    const states = tf.tidy(() => {
-      const summaries = this.summarise(features, sizes);
-      const updates = tf.reshape(summaries, [batch, steps, -1]);
-      // Equation 6.
-      const inputs = {
-        updates,
-        logits: tf.reshape(this.gate.forward(summaries), updates.shape),
-        initial: initial ? tf.reshape(initial, [batch, -1]) : tf.fill([batch, updates.size / (batch * steps)], 0),
-        counts: tf.tensor1d(counts, 'int32'),
-      };
-      return gatedScan(inputs, tau);
-    });
+    const states = tf.tidy(() => this.scan(this.summarise(features, sizes).out, counts, initial));
     return new History(states, queries);
   }
 
-  /** Equations 4 and 5: [chunks · queries, width], from chunks of the given sizes. */
-  private summarise(features: tf.Tensor2D, sizes: readonly number[]): tf.Tensor2D {
+  /**
+   * Equation 6: [batch, steps, queries · width], the memory after each step.
+   * @param summaries [batch · steps, heads, queries, headDim], of which sequence i has counts[i].
+   */
+  scan(summaries: tf.Tensor4D, counts: readonly number[], initial?: tf.Tensor): tf.Tensor3D {
+    const { queries, tau } = this.config;
+    const [batch, steps] = [counts.length, summaries.shape[0] / counts.length];
+    const rows = tf.reshape<tf.Rank.R2>(tf.transpose(summaries, [0, 2, 1, 3]), [batch * steps * queries, -1]);
+    const updates = tf.reshape(rows, [batch, steps, -1]);
+    const inputs = {
+      updates,
+      logits: tf.reshape(this.gate.forward(rows), updates.shape),
+      initial: initial ? tf.reshape(initial, [batch, -1]) : tf.fill([batch, updates.size / (batch * steps)], 0),
+      counts: tf.tensor1d([...counts], 'int32'),
+    };
+    return gatedScan(inputs, tau);
+  }
+
+  /** Equations 4 and 5: [chunks, heads, queries, headDim], from chunks of the given sizes. */
+  summarise(given: tf.Tensor2D, sizes: readonly number[]): Attended {
+    const features = this.config.normalize ? unit(given) : given;
     const { heads, queries } = this.config;
     const [tokens, summaries] = [Layout.packed(sizes), Layout.packed(sizes.map(() => queries))];
     // The gradient of tf.tile would take a slice for each chunk.
@@ -96,7 +117,7 @@ class Encoder {
       queryPositions: summaries.positions,
       keyPositions: tf.expandDims(tokens.positions, 1),
     };
-    return summaries.merge(attend(inputs, {}).out);
+    return attend(inputs, {});
   }
 }
 
@@ -123,7 +144,12 @@ class Injection {
       const ragged = lengths.some((length) => length !== lengths[0]) ? Layout.packed(lengths) : undefined;
       const padded = (rows: tf.Tensor2D) =>
         tf.reshape(ragged?.split(rows, 1) ?? rows, [lengths.length, -1, rows.shape[1]]);
-      const inputs = { base: padded(y), x: padded(this.down.forward(x)), memory, up: this.up };
+      const { normalize } = this.config;
+      // A pretrained model's activations may be of any size, and a memory grows for longer than it was trained on.
+      const down = normalize
+        ? tf.mul<tf.Tensor2D>(this.down.forward(unit(x)), tf.sqrt(meanSquare(y)))
+        : this.down.forward(x);
+      const inputs = { base: padded(y), x: padded(down), memory: normalize ? unit(memory) : memory, up: this.up };
       const updated = lowRankUpdate(inputs, this.config.alpha);
       return ragged?.merge(tf.expandDims(updated, 1)) ?? tf.reshape<tf.Rank.R2>(updated, y.shape);
     });
@@ -132,7 +158,8 @@ class Injection {
 
 /** All that SADA adds to a model. Callers run it inside `tf.tidy`. */
 export class Adapters {
-  private readonly encoders: Encoder[] = [];
+  /** By layer. */
+  readonly encoders: Encoder[] = [];
   private readonly injections = new Map<string, Injection>();
 
   /** @param base The base model's weights, of which only the shapes are read. */

@@ -5,11 +5,11 @@ import { withoutGradient } from '../../kernels/autodiff';
 import { overTiles, tileRows } from '../../kernels/composite/register';
 import * as tf from '../../kernels/tf';
 import type { Hooks } from '../../layers/pass';
-import type { Adapters } from '../../layers/sada/adapters';
+import { type Adapters, meanSquare } from '../../layers/sada/adapters';
 import { type ByLayer, chain, featureHooks, withLayers } from '../../layers/sada/features';
+import type { SADAConfig } from '../../layers/sada/options';
 import { type CausalNetwork, logitsOf } from '../../models/language';
 import { absorbPrefixes } from '../../models/sada';
-import { linearCrossEntropy } from '../../ops/cross-entropy';
 import { gatherRows } from '../../ops/rows';
 import type { BatchLoss, Objective } from '../objective';
 import { takeShare } from '../ranks/share';
@@ -24,7 +24,7 @@ export interface LossWeights {
 
 /** One model's view of the tokens that have targets. */
 interface View {
-  /** Every block's output. */
+  /** The output of every block from the first adapted one on. */
   blocks: tf.Tensor[];
   /** What the output layer takes. */
   hidden: tf.Tensor2D;
@@ -37,14 +37,14 @@ interface Views {
 }
 
 /** Runs a pass with the hooks that it is given, and keeps the rows that have a target. */
-function view(targets: readonly Int32Array[], run: (hooks: Hooks) => tf.Tensor2D): View {
+function view({ layers }: SADAConfig, targets: readonly Int32Array[], run: (hooks: Hooks) => tf.Tensor2D): View {
   const all = targets.flatMap((some) => [...some]);
   const rows = Int32Array.from(all.keys()).filter((row) => all[row] >= 0);
   const scored = (x: tf.Tensor2D) => (rows.length === all.length ? tf.clone(x) : gatherRows(x, rows));
   return withLayers((blocks) => {
     const hidden = run({
       tap(point, layer, x) {
-        if (point === 'block-output') blocks.hold(layer, scored(x));
+        if (point === 'block-output' && layer >= layers[0]) blocks.hold(layer, scored(x));
       },
     });
     return { hidden: scored(hidden), blocks: [...blocks.values()].map((x) => tf.clone(x)) };
@@ -53,54 +53,74 @@ function view(targets: readonly Int32Array[], run: (hooks: Hooks) => tf.Tensor2D
 
 export const scoredTargets = (examples: readonly Example[]): Int32Array => targetRows(examples).targets;
 
-/** [rows, dim]: the output embeddings averaged under each row's distribution. */
-function expectedEmbeddings(network: CausalNetwork, hidden: tf.Tensor2D): tf.Tensor {
-  const { weight } = network.predict(hidden);
-  const tiles = { rows: hidden.shape[0], step: tileRows(weight.shape[0]), axis: 0 };
-  return overTiles(tiles, (start, size) => ({
-    joined: [tf.matMul(tf.softmax(logitsOf(network.predict(tf.slice(hidden, start, size)))), weight)],
-    summed: [],
-  })).joined[0];
+/** Each tile reads the whole output layer, which takes as long as the products of some 30 rows. */
+const fewestTileRows = 128;
+
+/**
+ * The weighted sum of KL(teacher ‖ student) and the next-token loss. With logits W·h their gradients are (s − t)·W and
+ * s·W − W[target], so a few rows of logits at a time are enough, and the frozen W gets no gradient of its own.
+ */
+function predictionLoss(network: CausalNetwork, { teacher, student, targets }: Views, weights: LossWeights): tf.Tensor {
+  const { klWeight, lmWeight } = weights;
+  const { weight } = network.predict(student.hidden);
+  const [size] = weight.shape;
+  const log = (p: tf.Tensor) => tf.log(tf.maximum(p, 1e-37));
+  const tile = (start: number, rows: number) => {
+    const chances = ({ hidden }: View) => tf.softmax(logitsOf(network.predict(tf.slice(hidden, start, rows))));
+    const ids = targets.subarray(start, start + rows);
+    const s = chances(student);
+    const own = gatherRows(
+      tf.reshape(s, [-1, 1]),
+      ids.map((id, row) => row * size + id),
+    );
+    let loss = tf.mul(tf.sum(log(own)), -lmWeight);
+    let difference: tf.Tensor = s;
+    if (klWeight > 0) {
+      const t = chances(teacher);
+      loss = tf.add(loss, tf.mul(tf.sum(tf.mul(t, tf.sub(log(t), log(s)))), klWeight));
+      difference = tf.sub(s, tf.mul(t, klWeight / (klWeight + lmWeight)));
+    }
+    const expected = tf.mul(tf.matMul(difference, weight), klWeight + lmWeight);
+    return { joined: [tf.sub(expected, tf.mul(gatherRows(weight, ids), lmWeight))], summed: [loss] };
+  };
+  const tiles = { rows: targets.length, step: Math.max(fewestTileRows, tileRows(size)), axis: 0 };
+  const { joined, summed } = withoutGradient(() => overTiles(tiles, tile));
+  const zero = tf.sub(
+    student.hidden,
+    withoutGradient(() => tf.clone(student.hidden)),
+  );
+  return tf.add(summed[0], tf.sum(tf.mul(joined[0], zero)));
 }
 
 /** Equations 9 to 11, summed over tokens. */
 function distillationLoss(
   network: CausalNetwork,
-  { teacher, student, targets }: Views,
-  { mseWeight, klWeight, lmWeight }: LossWeights,
+  { normalize }: SADAConfig,
+  views: Views,
+  weights: LossWeights,
 ): BatchLoss {
-  const ids = tf.tensor1d(targets, 'int32');
-  const crossEntropy = ({ hidden }: View) => linearCrossEntropy({ ...network.predict(hidden), targets: ids }).sum;
+  const { teacher, student, targets } = views;
   const terms: tf.Tensor[] = [];
-  if (mseWeight > 0) {
+  if (weights.mseWeight > 0) {
     // Equation 10 is written as a squared norm but called a mean. It is averaged over layers and channels.
-    const weight = mseWeight / (student.blocks.length * student.hidden.shape[1]);
+    const layers = normalize ? student.blocks.length : network.body.blocks.length;
+    const weight = weights.mseWeight / (layers * student.hidden.shape[1]);
     for (const [i, x] of student.blocks.entries()) {
       const error = tf.sub(x, teacher.blocks[i]);
-      terms.push(tf.mul(tf.sum(tf.mul(error, error)), weight));
+      const squares = tf.mul(error, error);
+      terms.push(tf.mul(tf.sum(normalize ? tf.div(squares, meanSquare(teacher.blocks[i])) : squares), weight));
     }
   }
-  if (klWeight + lmWeight > 0) terms.push(tf.mul(crossEntropy(student), klWeight + lmWeight));
-  if (klWeight > 0) {
-    // With logits W·h, KL(t ‖ s) = CE(s) - CE(t) + (W[target] - E_t[W]) · (h_s - h_t), whatever the target. Written
-    // so, it never holds rows × vocabulary values.
-    const [own, direction] = withoutGradient(() =>
-      tf.tidy(() => [
-        crossEntropy(teacher),
-        tf.sub(gatherRows(network.predict(teacher.hidden).weight, ids), expectedEmbeddings(network, teacher.hidden)),
-      ]),
-    );
-    terms.push(tf.mul(tf.sub(tf.sum(tf.mul(direction, tf.sub(student.hidden, teacher.hidden))), own), klWeight));
-  }
+  if (weights.klWeight + weights.lmWeight > 0) terms.push(predictionLoss(network, views, weights));
   return { sum: terms.reduce((a, b) => tf.add(a, b)) as tf.Scalar, count: targets.length };
 }
 
 /** The base model's view of whole examples. `more` may watch the pass. */
-function teach(network: CausalNetwork, examples: readonly Example[], more: Hooks = {}): View {
+function teach(network: CausalNetwork, config: SADAConfig, examples: readonly Example[], more: Hooks = {}): View {
   const inputs = examples.map(({ input }) => input);
   const targets = examples.map((example) => example.targets);
   return withoutGradient(() =>
-    view(targets, (hooks) => network.body.forward(inputs, { hooks: chain(hooks, more) }).hidden),
+    view(config, targets, (hooks) => network.body.forward(inputs, { hooks: chain(hooks, more) }).hidden),
   );
 }
 
@@ -110,6 +130,7 @@ export type Student = (sequences: Int32Array[], hooks: Hooks) => tf.Tensor2D;
 /** Stage I, sliding window state distillation. */
 export function slidingObjective(
   network: CausalNetwork,
+  config: SADAConfig,
   student: Student,
   corpus: Corpus,
   weights: LossWeights,
@@ -122,8 +143,10 @@ export function slidingObjective(
       const { examples } = takeShare(batch, tokensIn, { share, random }, network.body.config);
       const inputs = examples.map(({ input }) => input);
       const targets = examples.map((example) => example.targets);
-      const views = { teacher: teach(network, examples), student: view(targets, (hooks) => student(inputs, hooks)) };
-      return distillationLoss(network, { ...views, targets: scoredTargets(examples) }, weights);
+      const own = view(config, targets, (hooks) => student(inputs, hooks));
+      // The next-token loss alone needs no teacher.
+      const teacher = weights.mseWeight + weights.klWeight > 0 ? teach(network, config, examples) : own;
+      return distillationLoss(network, config, { teacher, student: own, targets: scoredTargets(examples) }, weights);
     },
   };
 }
@@ -151,10 +174,14 @@ export function taskViews(network: CausalNetwork, adapters: Adapters, examples: 
   };
   return withLayers((features) =>
     withLayers((memories) => {
-      const teacher = teach(network, examples, featureHooks(adapters.config, features));
+      const teacher = teach(network, adapters.config, examples, featureHooks(adapters.config, features));
       absorbPrefixes(adapters, { sequences, features, lengths }, memories);
       const targets = examples.map((example) => example.targets.subarray(example.absorbed));
-      return { teacher, student: view(targets, (hooks) => read(memories, hooks)), targets: scoredTargets(examples) };
+      return {
+        teacher,
+        student: view(adapters.config, targets, (hooks) => read(memories, hooks)),
+        targets: scoredTargets(examples),
+      };
     }),
   );
 }
@@ -172,7 +199,7 @@ export function taskObjective(
     loss(indices, random, _read, share) {
       const batch = Array.from(indices, (i) => examples[i]);
       const own = takeShare(batch, tokensIn, { share, random }, network.body.config);
-      return distillationLoss(network, taskViews(network, adapters, own.examples), weights);
+      return distillationLoss(network, adapters.config, taskViews(network, adapters, own.examples), weights);
     },
   };
 }

@@ -1,4 +1,4 @@
-import { mkdtempSync, rmSync } from 'node:fs';
+import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import * as tf from '@tensorflow/tfjs';
@@ -85,6 +85,41 @@ describeNative('SADA', () => {
     await stages[stage](second, { resume: out });
     expect(await weightsOf(second)).toEqual(await weightsOf(whole));
     expect(await weightsOf(await SADA.load(out, base))).toEqual(await weightsOf(whole));
+  });
+
+  it('resumes a run with its own options where it is given none, as after a change of defaults', async () => {
+    const [base, out] = [baseOf(), join(root, 'earlier')];
+    const earlier = { window: 8, stride: 2, chunkSize: 2, sinks: 0, normalize: false, heads: 1 };
+    const [whole, first, second] = [earlier, earlier, { window: 8 }].map((options) => new SADA(base, options));
+    const recipe = { schedule: 'constant', progress: false, batchSize: 1 };
+    await whole.fit(text, { ...recipe, maxSteps: 3 });
+    await first.fit(text, { ...recipe, maxSteps: 2, out });
+    expect(readFileSync(join(out, 'config.json'), 'utf8')).not.toMatch(/sinks|normalize/);
+    await expect(new SADA(base, { sinks: 2 }).fit(text, { resume: out })).rejects.toThrow(/Cannot resume/);
+    await second.fit(text, { resume: out, maxSteps: 3, progress: false });
+    expect(second.config).toEqual(whole.config);
+    expect(await weightsOf(second)).toEqual(await weightsOf(whole));
+  });
+
+  it('reports its progress through a long prompt, and stops part-way at a signal', async () => {
+    const sada = active(baseOf());
+    const memory = sada.absorb(tokensOf(9));
+    const before = tf.memory().numTensors;
+    for (const options of [{}, { memory }]) {
+      const seen = [];
+      await sada.generateBatch([tokensOf(200), tokensOf(5)], {
+        ...options,
+        maxTokens: 3,
+        onProgress: (p) => seen.push(p),
+      });
+      expect(seen.length).toBeGreaterThan(3);
+      expect(seen.at(-1)).toEqual({ read: 205, total: 205 });
+      const abort = new AbortController();
+      const onProgress = vi.fn(() => abort.abort());
+      const stopped = await sada.generate(tokensOf(200), { ...options, signal: abort.signal, onProgress });
+      expect([stopped.stopped, stopped.ids, onProgress.mock.calls.length]).toEqual(['aborted', [], 1]);
+    }
+    expect(tf.memory().numTensors).toBe(before);
   });
 
   it('saves the adapters alone, and refuses a base that they do not fit', async () => {

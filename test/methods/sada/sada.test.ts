@@ -34,7 +34,7 @@ async function streamed({ base, adapters }, sequences, steps) {
 
 function stageOne(sada, length, weights) {
   const corpus = nextTokenWindows(tokensOf(length + 1), length);
-  const objective = slidingObjective(sada.base.network, sada.student, corpus, {
+  const objective = slidingObjective(sada.base.network, sada.config, sada.student, corpus, {
     mseWeight: 0,
     klWeight: 0,
     lmWeight: 0,
@@ -87,6 +87,11 @@ describeNative('SADA', () => {
     [{ features: 'key-value', targets: ['key'] }, {}],
     [{ features: 'block-output' }, { positions: 'learned' }],
     [{ features: 'embeddings', layers: [1], targets: ['gate', 'up'] }, { activation: 'swiglu' }],
+    [{ stride: 2, chunkSize: 8, sinks: 3, layers: [1] }, {}],
+    [{ stride: 1, chunkSize: 3, sinks: 10, window: 5 }, {}],
+    [{ stride: 2, chunkSize: 4, sinks: 2 }, { positions: 'learned' }],
+    [{ sinks: 0, normalize: false }, {}],
+    [{ layers: [1] }, { attention: { type: 'dense', window: 10 } }],
     [{ window: 4, targets: ['value'] }, {}],
     [{}, { queryKeyNorm: true, branchOutputNorm: true, slidingWindow: { size: 5, layers: [0], rotaryBase: 7 } }],
     [{ window: 12, chunkSize: 4 }, { normPlacement: 'post' }],
@@ -114,13 +119,16 @@ describeNative('SADA', () => {
     // With one layer, cached keys know nothing of evicted tokens, so a window can be read afresh.
     const base = baseOf({ layers: 1 });
     const tokens = tokensOf(19);
-    const plain = await valuesOf(() => tf.slice(base.hiddenStates(tokens.subarray(12)), 4));
-    for (const sada of [new SADA(base, small), active(base, { alpha: 0 })])
-      expectClose((await batched(sada, [tokens])).subarray(16 * sizes.dim), plain);
+    for (const sinks of [0, 2]) {
+      const seen = Int32Array.from([...tokens.subarray(0, sinks), ...tokens.subarray(12)]);
+      const plain = await valuesOf(() => tf.slice(base.hiddenStates(seen), sinks + 4));
+      for (const sada of [new SADA(base, { ...small, sinks }), active(base, { alpha: 0, sinks })])
+        expectClose((await batched(sada, [tokens])).subarray(16 * sizes.dim), plain);
+    }
   });
 
   it('agrees with the update merged into the weights', async () => {
-    const sada = active(baseOf(), { alpha: 0.5 });
+    const sada = active(baseOf(), { alpha: 0.5, normalize: false });
     const memory = sada.absorb(tokensOf(13));
     const merged = sada.base.withAttention('dense');
     for (const [layer, state] of memory.layers) {
@@ -147,26 +155,33 @@ describeNative('SADA', () => {
     expectClose((await memoryOf([0, 1, 2, 3, 4, 5, 6], [1, 6])).subarray(0, alone.length), alone);
   });
 
-  it('has the losses of the equations, each under its own switch', async () => {
-    const sada = active(baseOf());
+  it.each([true, false])('has the losses and gradients of the equations, with normalize %s', async (normalize) => {
+    const sada = active(baseOf({ tieEmbeddings: false }), { normalize });
+    const output = sada.base.weights.get('output.weight');
+    tf.tidy(() => output.assign(tf.mul(output, 30)));
     const { network } = sada.base;
     const tokens = tokensOf(21);
-    const [teacher, student] = [
-      (hooks) => network.body.forward([tokens.subarray(0, 20)], { hooks }),
-      (hooks) => slidingPass(network.body, sada.adapters, [tokens.subarray(0, 20)], { hooks }),
-    ].map((pass) => {
+    const viewOf = (pass) => {
       const blocks = [];
       const { hidden } = pass({ tap: (point, _, x) => point === 'block-output' && blocks.push(tf.keep(tf.clone(x))) });
-      return { blocks: tf.stack(blocks), log: tf.logSoftmax(tf.matMul(hidden, network.body.tokens, false, true)) };
-    });
-    const expected = {
-      mseWeight: tf.sum(tf.mean(tf.squaredDifference(teacher.blocks, student.blocks), [0, 2])),
-      klWeight: tf.sum(tf.mul(tf.exp(teacher.log), tf.sub(teacher.log, student.log))),
-      lmWeight: tf.neg(tf.sum(tf.mul(tf.oneHot(tokens.subarray(1), sizes.vocabularySize), student.log))),
+      return { blocks: tf.stack(blocks), log: tf.logSoftmax(tf.matMul(hidden, output, false, true)) };
     };
-    for (const [name, value] of Object.entries(expected)) {
-      const [loss] = await valuesOf(stageOne(sada, 20, { [name]: 2 }));
-      expect(loss / (2 * (await value.data())[0]), name).toBeCloseTo(1, 2);
+    const teacher = viewOf((hooks) => network.body.forward([tokens.subarray(0, 20)], { hooks }));
+    const scale = normalize ? tf.mean(tf.square(teacher.blocks), 2, true) : 1;
+    const plain = ({ mseWeight = 0, klWeight = 0, lmWeight = 0 }) => {
+      const student = viewOf((hooks) => slidingPass(network.body, sada.adapters, [tokens.subarray(0, 20)], { hooks }));
+      const mse = tf.sum(tf.mean(tf.div(tf.squaredDifference(teacher.blocks, student.blocks), scale), [0, 2]));
+      const kl = tf.sum(tf.mul(tf.exp(teacher.log), tf.sub(teacher.log, student.log)));
+      const lm = tf.neg(tf.sum(tf.mul(tf.oneHot(tokens.subarray(1), sizes.vocabularySize), student.log)));
+      return tf.addN([tf.mul(mse, mseWeight), tf.mul(kl, klWeight), tf.mul(lm, lmWeight)]);
+    };
+    for (const weights of [{ mseWeight: 2 }, { klWeight: 2 }, { lmWeight: 2 }, { klWeight: 3, lmWeight: 0.5 }]) {
+      const [own, expected] = [stageOne(sada, 20, weights), () => plain(weights)].map((loss) =>
+        valueAndGradients(loss, [...sada.weights.values()]),
+      );
+      expectClose(await own.value.data(), await expected.value.data(), 1e-3);
+      for (const [i, gradient] of own.gradients.entries())
+        expectClose(await gradient.data(), await expected.gradients[i].data(), 1e-3);
     }
   });
 
@@ -184,11 +199,25 @@ describeNative('SADA', () => {
       expect(await moving(sada)).toEqual([...sada.weights.keys()]);
   });
 
+  it('by name keeps a state that is worth a few tokens of its cache', async () => {
+    const base = baseOf({ layers: 12, dim: 64, heads: 1, maxLength: 1024 });
+    const sada = new SADA(base);
+    expect(sada.config).toMatchObject({
+      window: 128,
+      sinks: 4,
+      stride: 8,
+      chunkSize: 64,
+      layers: [6, 7, 8, 9, 10, 11],
+    });
+    const { stateBytes } = await sada.evaluate(tokensOf(300));
+    expect(stateBytes / (12 * 4 * (2 * 64 + 2))).toBeLessThan(132 + 5);
+  });
+
   it('holds as many bytes after ten times the tokens', async () => {
     const sada = active(baseOf());
     const [short, long] = [await sada.evaluate(tokensOf(33)), await sada.evaluate(tokensOf(321))];
-    // For each layer: 8 slots of key, value, position and score; 8 rows of features; a memory of 3 × 4.
-    expect([short.stateBytes, long.stateBytes]).toEqual(new Array(2).fill(4 * 2 * (8 * 10 + 8 * 8 + 12)));
+    // For each layer: 9 slots of key, value, position and score; an open summary of 3 × 4 with its 3 × 2 sums; 3 states.
+    expect([short.stateBytes, long.stateBytes]).toEqual(new Array(2).fill(4 * 2 * (9 * 10 + 18 + 3 * 12)));
     expect(long.targets).toBe(320);
     expect(sada.absorb(tokensOf(30)).bytes).toBe(sada.absorb(tokensOf(3)).bytes);
   });

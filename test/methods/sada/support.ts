@@ -4,7 +4,7 @@ import { Random } from '../../../src/data/random';
 import { randomTensor, read } from '../../support/reference';
 
 export const sizes = { vocabularySize: 11, dim: 8, layers: 2, heads: 2, keyHeads: 1, ffnDim: 12, maxLength: 32 };
-export const small = { window: 8, stride: 4, chunkSize: 2, queries: 3, headDim: 2, tau: 2 };
+export const small = { window: 8, sinks: 1, stride: 4, chunkSize: 2, queries: 3, headDim: 2, tau: 2 };
 
 export function tokensOf(length, seed = 1) {
   const random = new Random(seed);

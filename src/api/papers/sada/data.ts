@@ -3,6 +3,7 @@
 import { between, describe } from '../../../data/options';
 import { isRecord } from '../../../data/storage/storage';
 import * as v from '../../../data/valibot';
+import type { SADAConfig } from '../../../layers/sada/options';
 import type { ContextExample, LossWeights } from '../../../training/objectives/sada';
 import type { TokenMetrics } from '../../../training/objectives/tokens';
 import type { FitOptions } from '../../../training/options';
@@ -32,7 +33,7 @@ export interface SADAExample {
 }
 
 export type SADAMetrics = TokenMetrics & {
-  /** The most that the cache, the memory and the features waiting to enter it held between pieces of the text. */
+  /** The most that the cache and the memory held between pieces of the text. */
   stateBytes: number;
 };
 
@@ -43,21 +44,33 @@ const lossEntries = (kl: number, lm: number) => ({
   lmWeight: v.optional(between(0), lm),
 });
 
-// The paper's recipe, except that its rate of 6e-5 and batch of 64 are for models of billions of parameters.
-const recipe = {
-  batchSize: 16,
-  learningRate: 0.001,
-  warmupSteps: 100,
-  schedule: 'cosine',
-  beta2: 0.95,
-  epsilon: 1e-6,
-} as const;
+// The paper's recipe, except that its rate of 6e-5 and batch of 64 are for billions of parameters and of tokens.
+// A step of Adam moves a projection's output in proportion to its inputs, so a wider model gets a lower rate.
+const recipe = ({ config }: CausalLM) =>
+  ({
+    learningRate: Math.min(0.003, 0.5 / config.dim),
+    warmupSteps: 5,
+    schedule: 'cosine',
+    beta2: 0.95,
+    epsilon: 1e-6,
+  }) as const;
+const tokensPerStep = 512;
 
-export const slidingStage = {
-  entries: { ...lossEntries(1, 0), length: languageFitEntries.length },
-  defaults: { ...recipe, epochs: 1 },
-};
-export const taskStage = { entries: lossEntries(0, 1), defaults: { ...recipe, epochs: 3 } };
+/** Stage I takes a step for each few windows of text, so that a short text is enough to learn from. */
+export function slidingStage({ window, normalize }: SADAConfig, base: CausalLM, given: { length?: number }) {
+  const usual = Math.min(base.config.maxLength, normalize ? 4 * window : 1024);
+  const batchSize = Math.ceil(tokensPerStep / (given?.length || usual)) || 1;
+  return {
+    length: usual,
+    entries: { ...lossEntries(1, 0), length: languageFitEntries.length },
+    defaults: { ...recipe(base), batchSize, epochs: 1 },
+  };
+}
+
+export const taskStage = (base: CausalLM) => ({
+  entries: lossEntries(0, 1),
+  defaults: { ...recipe(base), batchSize: 4, epochs: 3 },
+});
 
 export function requireSomeLoss({ mseWeight, klWeight, lmWeight }: LossWeights): void {
   if (mseWeight + klWeight + lmWeight === 0)

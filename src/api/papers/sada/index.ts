@@ -1,13 +1,14 @@
 import { describe, flag, instance, integer, parseOptions } from '../../../data/options';
+import { isRecord } from '../../../data/storage/storage';
 import * as v from '../../../data/valibot';
 import { type Reading, readingPolicy, recall, Stream, withStreamedFeatures } from '../../../inference/sada';
 import * as tf from '../../../kernels/tf';
 import { Parameters } from '../../../layers/parameters';
 import { Adapters } from '../../../layers/sada/adapters';
 import { type ByLayer, featureHooks, isRecurrent, withLayers } from '../../../layers/sada/features';
-import { resolveOptions, type SADAConfig, type SADAOptions } from '../../../layers/sada/options';
+import { fromSaved, resolveOptions, type SADAConfig, type SADAOptions, toSaved } from '../../../layers/sada/options';
 import { absorbPrefixes, slidingPass } from '../../../models/sada';
-import { type Description, readCheckpoint, toHost, writeCheckpoint } from '../../../training/checkpoint';
+import { type Description, readCheckpoint, readSavedRun, toHost, writeCheckpoint } from '../../../training/checkpoint';
 import type { Objective } from '../../../training/objective';
 import {
   fingerprintOfExamples,
@@ -21,7 +22,7 @@ import { onFirstRank } from '../../../training/ranks/world';
 import { prepareRun } from '../../../training/run';
 import { train } from '../../../training/trainer';
 import { type Weights, weightsFromHost } from '../../model';
-import type { CausalLM, LanguageData } from '../../text/causal-lm';
+import type { CausalLM, GenerateOptions, LanguageData } from '../../text/causal-lm';
 import { type GeneratedPiece, type Generation, joinPieces, samplingEntries } from '../../text/generation';
 import type { TextInput } from '../../text/text-model';
 import { architectureOf, fingerprintOf, requireAdaptable, requireArchitecture, requirePositions } from './base';
@@ -63,6 +64,7 @@ export class SADA {
   /** The fingerprint of the base's weights when the adapters last trained. */
   private trainedOn?: string;
   private revision = Symbol();
+  private readonly given: SADAOptions;
 
   constructor(base: CausalLM, options?: SADAOptions);
   /** @internal */
@@ -71,6 +73,7 @@ export class SADA {
     requireAdaptable(base);
     this.base = base;
     this.config = resolveOptions(options, base.config);
+    this.given = Object.fromEntries(Object.entries(options).filter(([, value]) => value !== undefined));
     this.parameters = new Parameters({ seed: this.config.seed, source: weights?.take });
     try {
       this.adapters = new Adapters(this.parameters, this.config, base.weights);
@@ -100,7 +103,7 @@ export class SADA {
         `The adapters in ${folder} were trained on a base model with other weights. Load them on that one, or pass otherWeights: true.`,
       );
     }
-    const sada = new SADA(base, own, weightsFromHost(saved.weights, folder));
+    const sada = new SADA(base, fromSaved(own), weightsFromHost(saved.weights, folder));
     sada.metadata = saved.metadata;
     sada.trainedOn = trainedOn;
     return sada;
@@ -117,12 +120,14 @@ export class SADA {
 
   /**
    * Stage I, for streaming: teaches the windowed model to match the base model with its full context.
-   * `length` is the tokens in a training sequence. Default: the base's `maxLength`, at most 1024.
+   * `length` is the tokens in a training sequence. Default: four windows, at most the base's `maxLength`.
    */
   async fit(data: LanguageData, options: SADAFitOptions & { length?: number } = {}): Promise<FitReport> {
-    const { settings, run } = await this.prepare(slidingStage, options);
+    await this.follow(options);
+    const stage = slidingStage(this.config, this.base, options);
+    const { settings, run } = await this.prepare(stage, options);
     requireSomeLoss(settings);
-    const [training, heldOut] = this.base.corpora(data, settings.length, settings.validation);
+    const [training, heldOut] = this.base.corpora(data, settings.length ?? stage.length, settings.validation);
     let longest = 0;
     for (let i = 0; i < training.size; i++) longest = Math.max(longest, training.example(i).input.length);
     requirePositions(this.base, longest);
@@ -131,13 +136,14 @@ export class SADA {
         `SADA.fit: sequences of ${longest} tokens never leave a window of ${this.config.window}. Use a larger "length" or a smaller "window".`,
       );
     }
-    const objective = slidingObjective(this.base.network, this.student, training, settings);
+    const objective = slidingObjective(this.base.network, this.config, this.student, training, settings);
     return run(objective, heldOut?.fingerprint ?? '', heldOut && (() => this.score(heldOut)));
   }
 
   /** Stage II, for `absorb`: teaches the model to predict each target from its prompt and its absorbed context. */
   async fitTask(examples: readonly SADAExample[], options: SADAFitOptions = {}): Promise<FitReport> {
-    const { settings, run } = await this.prepare(taskStage, options);
+    await this.follow(options);
+    const { settings, run } = await this.prepare(taskStage(this.base), options);
     requireSomeLoss(settings);
     const training = encodeExamples(this.base, examples);
     const heldOut = training.splice(training.length - Math.ceil(settings.validation * training.length));
@@ -227,7 +233,25 @@ export class SADA {
 
   private describe(baseWeights: string): Description {
     const base = { architecture: architectureOf(this.base), weights: baseWeights };
-    return { kind: this.kind, options: { ...this.config, base }, metadata: this.metadata, files: {} };
+    return { kind: this.kind, options: { ...toSaved(this.config), base }, metadata: this.metadata, files: {} };
+  }
+
+  /** Untrained adapters that resume a run take from it the options that they were not given, as defaults may change. */
+  private async follow(options: FitOptions): Promise<void> {
+    this.requireUsable();
+    const folder = options?.resume === true ? options.out : options?.resume;
+    if (this.trainedOn || !folder || typeof folder !== 'string') return;
+    const saved = await readSavedRun(folder);
+    const { base: recorded, ...own } = saved.options;
+    if (saved.kind !== this.kind || !isRecord(recorded) || recorded.weights !== (await fingerprintOf(this.base)))
+      return;
+    const resolve = (more?: SADAOptions) => resolveOptions({ ...fromSaved(own), ...more }, this.base.config);
+    const isSaved = (config: SADAConfig) =>
+      Object.entries(resolve()).every(([key, value]) => `${value}` === `${config[key as keyof SADAConfig]}`);
+    if (isSaved(this.config) || !isSaved(resolve(this.given))) return;
+    const { config, parameters, adapters } = new SADA(this.base, resolve());
+    this.parameters.dispose();
+    Object.assign(this, { config, parameters, adapters, revision: Symbol() });
   }
 
   /** Checks a stage's options, and gives the function that trains under them. */
@@ -235,7 +259,6 @@ export class SADA {
     stage: { entries: Entries; defaults: FitOptions },
     given: FitOptions,
   ) {
-    this.requireUsable();
     const baseWeights = await fingerprintOf(this.base);
     const trainable = { parameters: this.parameters, describe: () => this.describe(baseWeights) };
     const defaults = { seed: this.config.seed, ...stage.defaults };
@@ -285,5 +308,3 @@ export class SADA {
     );
   }
 }
-
-import type { GenerateOptions } from '../../text/causal-lm';
