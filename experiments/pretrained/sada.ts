@@ -56,7 +56,7 @@ function slidingWindow({ network: { body } }: CausalLM, tokens: Int32Array, wind
   }));
   const positions = [...tokens.keys(), ...copies.map(({ sink, move }) => sink + move + window)];
   const cache: Cache = {
-    append(_, k, v) {
+    append(layer, k, v) {
       const again = (x: tf.Tensor4D) =>
         tf.gather(
           x,
@@ -64,7 +64,8 @@ function slidingWindow({ network: { body } }: CausalLM, tokens: Int32Array, wind
           2,
         );
       const moves = tf.tensor2d([copies.map(({ move }) => move)]);
-      const moved = body.frequencies ? rotate(again(k), anglesOf(moves, body.frequencies)) : again(k);
+      const frequencies = body.frequenciesOf(layer);
+      const moved = frequencies ? rotate(again(k), anglesOf(moves, frequencies)) : again(k);
       return {
         k: tf.concat([k, moved], 2),
         v: tf.concat([v, again(v)], 2),

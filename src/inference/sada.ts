@@ -115,20 +115,23 @@ export class Stream implements Reading {
   /** Makes room for sizes[i] more tokens of sequence i, dropping those that they do not see. */
   private evict(sizes: readonly number[]): void {
     const { config } = this.adapters;
-    const { frequencies } = this.network.body;
+    const { body } = this.network;
     const views = this.lengths.map((length) => viewFrom(length, config));
     const leaves = views.some(({ gone }, i) => gone > 0 && sizes[i] > 0 && this.lengths[i] % config.stride === 0);
     const before = this.origins;
-    if (leaves && frequencies) this.origins = views.map(({ origin }) => origin);
+    if (leaves && body.frequencies) this.origins = views.map(({ origin }) => origin);
     const moves = this.origins.map((origin, i) => origin - before[i]);
-    for (const slots of this.cache.slots.values()) {
+    for (const [layer, slots] of this.cache.slots) {
       if (!leaves && slots.used + Math.max(...sizes) <= this.capacity) continue;
       const stays = (position: number, i: number) => position < config.sinks || position >= views[i].gone - before[i];
       slots.gather((i, head) =>
         slots.occupied(i, head).filter((slot) => stays(slots.positions[slots.index(i, head, slot)], i)),
       );
       if (moves.some(Boolean))
-        slots.shift((position, i) => (position < config.sinks ? position : position - moves[i]), frequencies);
+        slots.shift(
+          (position, i) => (position < config.sinks ? position : position - moves[i]),
+          body.frequenciesOf(layer),
+        );
     }
   }
 }

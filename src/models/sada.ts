@@ -85,10 +85,10 @@ function neighbours(body: Transformer, strides: readonly Stride[], config: SADAC
   );
   let lent: ReturnType<typeof lending> | undefined;
   return {
-    append(_, k, v) {
+    append(layer, k, v) {
       lent ??= lending(strides, k.shape, { stride, slots }, tokenIn);
       const moved = lent.positions.map((position, i) => (position < 0 ? -1 : position + moves[i]));
-      const { frequencies } = body;
+      const frequencies = body.frequenciesOf(layer);
       let keys = lent.lend(k);
       if (frequencies && sinks > 0)
         keys = rotate(keys, anglesOf(tf.tensor2d(moves, [strides.length, slots], 'int32'), frequencies));

@@ -94,6 +94,10 @@ describeNative('SADA', () => {
     [{ layers: [1] }, { attention: { type: 'dense', window: 10 } }],
     [{ window: 4, targets: ['value'] }, {}],
     [{}, { queryKeyNorm: true, branchOutputNorm: true, slidingWindow: { size: 5, layers: [0], rotaryBase: 7 } }],
+    [
+      { sinks: 2, layers: [1] },
+      { queryKeyNorm: true, slidingWindow: { size: 12, layers: [0], rotaryBase: 7 } },
+    ],
     [{ window: 12, chunkSize: 4 }, { normPlacement: 'post' }],
   ])('streams any pieces alike, causally and apart from its neighbours, with %j on %j', async (options, host) => {
     const sada = active(baseOf(host), options);
@@ -113,6 +117,13 @@ describeNative('SADA', () => {
     const sada = active(baseOf());
     expectClose(await batched(sada, [tokensOf(8)]), await valuesOf(() => sada.base.hiddenStates(tokensOf(8))));
     expectClose(await valuesOf(stageOne(sada, 8, { mseWeight: 1, klWeight: 1 })), [0]);
+  });
+
+  it('is the base model within the window, with normalised heads and branches and a layer that has its own', async () => {
+    const slidingWindow = { size: 3, layers: [0], rotaryBase: 7 };
+    const sada = active(baseOf({ queryKeyNorm: true, branchOutputNorm: true, slidingWindow }), { layers: [1] });
+    const plain = await valuesOf(() => sada.base.hiddenStates(tokensOf(8)));
+    expectClose(await streamed(sada, [tokensOf(8)], [3]), plain);
   });
 
   it('is the plain window when new, or with alpha 0', async () => {
