@@ -1,5 +1,5 @@
 // SADA by name on held-out text, beside the window of equal bytes, the full context and controls without a memory.
-//   LONGSPAN_DATA=DIR npx tsx experiments/pretrained/sada.ts MODEL WORK_FOLDER train|test ROW...
+//   LONGSPAN_DATA=DIR npx tsx experiments/pretrained/sada.ts MODEL WORK_FOLDER train|validation|test ROW...
 // WORK_FOLDER keeps the adapters, their checkpoints, the frozen blocks' work and each row's losses.
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
@@ -14,10 +14,16 @@ import { anglesOf, rotate } from '../../src/ops/rotary';
 import { chosenRows, run } from '../command';
 import { rememberFrozen } from './sada-frozen';
 
-const files = ['books/moby-dick.txt', 'books/pride-and-prejudice.txt', 'wikitext-2/valid.txt'];
+const books = ['books/moby-dick.txt', 'books/pride-and-prejudice.txt'];
+const seen = [...books, 'wikitext-2/valid.txt'];
+/** Settings are chosen on `validation`. The test adds plays, a kind of text that the adapters never saw. */
 const parts = {
-  train: { from: 0.02, to: 0.8, passages: 20, length: 512 },
-  test: { from: 0.85, to: 0.97, passages: 5, length: 768 },
+  train: { files: seen, from: 0.02, to: 0.78, passages: 20, length: 512 },
+  validation: { files: seen, from: 0.8, to: 0.85, passages: 3, length: 512 },
+  test: {
+    files: [...books, 'wikitext-2/test.txt', 'tinyshakespeare/input.txt'],
+    ...{ from: 0.86, to: 0.97, passages: 4, length: 1024 },
+  },
 };
 
 const nextToken = { mseWeight: 0, klWeight: 0, lmWeight: 1 };
@@ -30,7 +36,7 @@ const recipes = {
 };
 
 /** Evenly spaced passages, from the texts in turn. Each has one more token, as its last target. */
-function passagesOf(base: CausalLM, { from, to, passages, length }: typeof parts.train): Int32Array[] {
+function passagesOf(base: CausalLM, { files, from, to, passages, length }: typeof parts.train): Int32Array[] {
   const folder = process.env.LONGSPAN_DATA;
   if (!folder) throw new Error(`Set LONGSPAN_DATA to a folder that holds ${files.join(', ')}.`);
   const texts = files.map((file) => readFileSync(join(folder, file), 'utf8'));
@@ -77,13 +83,16 @@ function slidingWindow({ network: { body } }: CausalLM, tokens: Int32Array, wind
   return body.forward([tokens], { cache, window }).hidden;
 }
 
+const bytesPerToken = ({ config: { layers, keyHeads, headDim } }: CausalLM) =>
+  layers * keyHeads * slotBytes([headDim, headDim]);
+
 const mean = (values: readonly number[]) => values.reduce((a, b) => a + b) / values.length;
 
-/** The mean of a − b, and half the width of its 95% interval over the 15 passages (Student's t). */
+/** The mean of a − b, and its standard error over the passages. */
 function difference(a: readonly number[], b: readonly number[]): string {
   const all = a.map((value, i) => value - b[i]);
   const error = Math.sqrt(mean(all.map((value) => (value - mean(all)) ** 2)) / (all.length - 1));
-  return `${mean(all).toFixed(4)} ± ${(2.145 * error).toFixed(4)}`;
+  return `${mean(all).toFixed(4)} ± ${error.toFixed(4)}`;
 }
 
 async function train(base: CausalLM, folder: string, names: string[]) {
@@ -101,13 +110,13 @@ async function train(base: CausalLM, folder: string, names: string[]) {
   }
 }
 
-async function test(plain: SADA, folder: string, names: string[], bytes: number) {
+async function score(plain: SADA, part: 'validation' | 'test', folder: string, names: string[], bytes: number) {
   const { base, config } = plain;
   const { body } = base.network;
-  const passages = passagesOf(base, parts.test);
+  const passages = passagesOf(base, parts[part]);
   const inputs = passages.map((tokens) => tokens.subarray(0, -1));
-  const { layers, keyHeads, headDim } = base.config;
-  const slots = Math.ceil(bytes / (layers * keyHeads * slotBytes([headDim, headDim])));
+  const slotsIn = (size: number) => Math.ceil(size / bytesPerToken(base));
+  const slots = slotsIn(bytes);
   console.log(`SADA holds ${bytes} bytes, as do ${slots} tokens; its adapters have ${plain.parameterCount} weights`);
 
   const own = ({ adapters }: SADA, i: number) => slidingPass(body, adapters, [inputs[i]]).hidden;
@@ -119,6 +128,11 @@ async function test(plain: SADA, folder: string, names: string[], bytes: number)
     });
   const rows: Record<string, (i: number) => tf.Tensor2D> = {
     'equal-bytes': (i) => slidingWindow(base, inputs[i], slots - config.sinks, config.sinks),
+    // The adapters' weights are shared by all streams, but a single stream could have had their bytes too.
+    'equal-with-weights': (i) =>
+      slidingWindow(base, inputs[i], slotsIn(bytes + 4 * plain.parameterCount) - config.sinks, config.sinks),
+    'equal-no-sinks': (i) => slidingWindow(base, inputs[i], slots, 0),
+    'equal-one-sink': (i) => slidingWindow(base, inputs[i], slots - 1, 1),
     full: (i) => body.forward([inputs[i]]).hidden,
     untrained: (i) => own(plain, i),
   };
@@ -140,7 +154,7 @@ async function test(plain: SADA, folder: string, names: string[], bytes: number)
   const results: Record<string, number[]> = {};
   console.log(`${'row'.padEnd(24)}loss    gain over equal-bytes, and over the same adapters with their own memory`);
   for (const [name, hiddenOf] of chosenRows(rows, [...new Set(['equal-bytes', ...names])])) {
-    const path = join(folder, `${name}.json`);
+    const path = join(folder, `${name}-${part}.json`);
     const compute = () => passages.map((tokens, i) => tf.tidy(() => lossOf(hiddenOf(i), tokens).dataSync()[0]));
     if (!existsSync(path)) writeFileSync(path, JSON.stringify(compute()));
     const losses: number[] = JSON.parse(readFileSync(path, 'utf8'));
@@ -152,13 +166,14 @@ async function test(plain: SADA, folder: string, names: string[], bytes: number)
 }
 
 run(async ([path, folder, stage, ...names]) => {
-  if (stage !== 'train' && stage !== 'test') throw new Error('Usage: sada.ts MODEL WORK_FOLDER train|test ROW...');
+  if (stage !== 'train' && stage !== 'validation' && stage !== 'test')
+    throw new Error('Usage: sada.ts MODEL WORK_FOLDER train|validation|test ROW...');
   console.log(`backend ${await useBackend('auto')}`);
   const base = await loadModel(path, { kind: 'CausalLM' });
   const plain = new SADA(base);
   // By then a stream holds all that it ever will.
   const stream = () => plain.evaluate(passagesOf(base, parts.test)[0].subarray(0, 2 * plain.config.window + 1));
-  const bytes = stage === 'test' ? (await stream()).stateBytes : 0;
+  const bytes = stage !== 'train' ? (await stream()).stateBytes : 0;
   rememberFrozen(plain, join(folder, 'frozen'));
-  await (stage === 'train' ? train(base, folder, names) : test(plain, folder, names, bytes));
+  await (stage === 'train' ? train(base, folder, names) : score(plain, stage, folder, names, bytes));
 });

@@ -14,6 +14,7 @@ constexpr Index kWidth = 8 * kTileColumns;     // a packed block of b, kDepth by
 constexpr Index kStrip = 6;                    // rows of one register tile
 constexpr Index kPackedRows = 8 * kStrip;
 constexpr Index kFewRows = 12;                 // up to here, packing b costs more than it saves
+constexpr Index kSeveralRows = 24;             // the same for a b that is contiguous along a k of at least kDepth
 
 // Copies b [k, n] into panels of kTileColumns columns, each contiguous.
 void pack(Index k, Index n, Matrix b, float* panels) {
@@ -50,10 +51,15 @@ void block(Index m, Index n, Index k, Matrix a, Matrix b, const float* bias, flo
   }
 }
 
+// What to fetch of each column of b while a product runs: from `offset` floats on, and `pace` more at each step.
+struct Ahead {
+  Index offset, pace;
+};
+
 // R rows of a against C columns of b, `gap` apart, all contiguous along k. Decoding lives here, bound by the speed of
 // memory, which is best when it serves a few long streams.
 template <int R, int C>
-void dots(Index k, Matrix a, Matrix b, Index gap, const float* bias, float* c, Index c_stride) {
+void dots(Index k, Matrix a, Matrix b, Index gap, const float* bias, float* c, Index c_stride, Ahead ahead) {
   Vec total[R][C];
   LONGSPAN_UNROLL(6)
   for (int r = 0; r < R; r++) {
@@ -64,10 +70,11 @@ void dots(Index k, Matrix a, Matrix b, Index gap, const float* bias, float* c, I
     Vec weights[C];
     LONGSPAN_UNROLL(4)
     for (int j = 0; j < C; j++) {
-      const float* at = b.data + j * gap * b.column + p;
-      prefetch(at, 256);
-      weights[j] = load(at, lanes);
+      const float* column = b.data + j * gap * b.column;
+      prefetch(column, ahead.offset);
+      weights[j] = load(column + p, lanes);
     }
+    ahead.offset += ahead.pace;
     LONGSPAN_UNROLL(6)
     for (int r = 0; r < R; r++) {
       const Vec inputs = load(a.data + r * a.row + p, lanes);
@@ -85,10 +92,14 @@ void dots(Index k, Matrix a, Matrix b, Index gap, const float* bias, float* c, I
 template <int C>
 void dot_columns(Index m, Index k, Matrix a, Matrix b, Index gap, const float* bias, float* c, Index c_stride) {
   constexpr decltype(&dots<1, C>) by_rows[kStrip] = {dots<1, C>, dots<2, C>, dots<3, C>, dots<4, C>, dots<5, C>, dots<6, C>};
-  // Memory stands idle during any pass after the first, so the passes are as few as the registers allow.
-  const Index step = ceil_div(m, ceil_div(m, kStrip));
-  for (Index i = 0; i < m; i += step) {
-    by_rows[std::min(step, m - i) - 1](k, a.from(i, 0), b, gap, bias, c + i * c_stride, c_stride);
+  // Later passes find these columns in the cache. Lest memory stand idle, each pass fetches a share of the next ones.
+  const Index passes = ceil_div(m, kStrip);
+  const Index lead = 256 + (passes > 1 ? b.column : 0);
+  for (Index pass = 0, i = 0; pass < passes; pass++) {
+    const Index rows = (m - i) / (passes - pass);
+    const Ahead ahead{lead + k * pass / passes, ceil_div(kLanes, passes)};
+    by_rows[rows - 1](k, a.from(i, 0), b, gap, bias, c + i * c_stride, c_stride, ahead);
+    i += rows;
   }
 }
 
@@ -137,7 +148,8 @@ void gemm(Index m, Index n, Index k, Matrix a, Matrix b, const float* bias, floa
     for (Index i = 0; i < m; i++) bias ? copy(c + i * n, bias, n) : fill(c + i * n, n);
     return;
   }
-  if (m <= kFewRows && a.column == 1) return few_rows(m, n, k, a, b, bias, c);
+  const Index most_rows = b.column != 1 && k >= kDepth ? kSeveralRows : kFewRows;
+  if (m <= most_rows && a.column == 1) return few_rows(m, n, k, a, b, bias, c);
 
   const Index pieces = piece_count(m * n, ceil_div(k, kLanes));
   if (pieces > 1 && n <= kWidth && k >= 4 * std::max(m, n) && k >= pieces * kDepth / 4) {

@@ -10,7 +10,10 @@ const shared = () => [
   new Option('--stop <text>', 'end before this text; repeatable').argParser(flags.collect),
   flags.numeric('--seed <n>', 'fixes the sampling (default: random)'),
   flags.context(),
-  new Option('--draft <dir>', 'a smaller model that guesses ahead; its tokenizer may differ'),
+  new Option(
+    '--draft <dir>',
+    'a smaller model of any tokenizer that guesses ahead, or "copy" to guess from the prompt',
+  ),
   flags.ignore(),
   ...flags.running(),
 ];

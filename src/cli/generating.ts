@@ -1,4 +1,5 @@
 /** What `generate` and `chat` share. */
+import { existsSync } from 'node:fs';
 import { generateEntries } from '../api/text/causal-lm';
 import { type GenerateOptions, type Generation, loadModel, type ReadProgress, useBackend } from '../index';
 import { draftEntries } from '../inference/token-timing/options';
@@ -28,7 +29,8 @@ export async function openGeneration(path: string, flags: GeneratingFlags) {
   const model = settings.swapAttention(await load(path, loadingOptions(flags)));
   if (flags.draft !== undefined) {
     const own = Object.entries(settings.take(draftKeys)).map(([key, value]) => [key.replace('draft.', ''), value]);
-    options.draft = { ...Object.fromEntries(own), model: await load(flags.draft) };
+    const copies = flags.draft === 'copy' && !existsSync('copy/config.json');
+    options.draft = { ...Object.fromEntries(own), model: copies ? 'copy' : await load(flags.draft) };
   }
   return { model, options, backend };
 }

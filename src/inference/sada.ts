@@ -3,7 +3,7 @@
 import { withoutGradient } from '../kernels/autodiff';
 import * as tf from '../kernels/tf';
 import type { Adapters } from '../layers/sada/adapters';
-import { type ByLayer, chain, featureHooks, withLayers } from '../layers/sada/features';
+import { ByLayer, chain, featureHooks, withLayers } from '../layers/sada/features';
 import { RunningMemory } from '../layers/sada/running';
 import { viewFrom } from '../layers/sada/window';
 import { logitsOf, type TokenNetwork } from '../models/language';
@@ -12,9 +12,9 @@ import type { Encoded } from '../models/transformer';
 import { readAndDispose } from '../ops/read';
 import { gatherRows } from '../ops/rows';
 import { type Example, scoreRows } from '../training/objectives/tokens';
-import { breathe } from '../training/trainer';
 import { DecodingCache } from './cache';
 import { Decoder } from './decoder';
+import type { Pace } from './pace';
 import type { ContextPolicy } from './policy';
 
 type Piece = Int32Array | readonly number[];
@@ -23,7 +23,7 @@ type Piece = Int32Array | readonly number[];
 export interface Reading {
   /** The size of all that it keeps between calls. */
   readonly bytes: number;
-  /** How many tokens of each sequence a long prompt gives it between two rests. */
+  /** How many tokens of each sequence a long text gives it between two rests. */
   readonly piece: number;
   /** Takes any number of further tokens for each sequence, at least one in all. Callers run it inside `tf.tidy`. */
   read(tokens: readonly Piece[]): Encoded;
@@ -176,8 +176,34 @@ export function withStreamedFeatures<T>(
   });
 }
 
-/** A long input is scored this many tokens at a time, so that its activations are never all held. */
-const pieceLength = 256;
+/** A context is absorbed about this many tokens at a time. */
+const absorbedAtOnce = 64;
+
+/** Puts into `memories` what each layer makes of a context that the frozen model reads, in pieces with rests. */
+export async function absorbInPieces(
+  network: TokenNetwork,
+  adapters: Adapters,
+  tokens: Int32Array,
+  { memories, pace }: { memories: ByLayer; pace: Pace },
+): Promise<void> {
+  const { config } = adapters;
+  const piece = config.chunkSize * Math.ceil(absorbedAtOnce / config.chunkSize);
+  const decoder = new Decoder(network, [0], new DecodingCache(tokens.length));
+  const features = new ByLayer();
+  const options = { hooks: featureHooks(config, features), layers: Math.max(...config.layers) + 1 };
+  try {
+    for (let start = 0; start < tokens.length; start += piece) {
+      const some = tokens.subarray(start, start + piece);
+      decoder.feed([some], options);
+      for (const [layer, own] of features)
+        tf.tidy(() => memories.hold(layer, adapters.absorb(layer, own, [some.length], memories.get(layer)).last()));
+      await pace.rest(start + some.length, tokens.length);
+    }
+  } finally {
+    features.dispose();
+    decoder.dispose();
+  }
+}
 
 /** Generation through a reading. `open` is given the batch size, and the most tokens that a sequence will read. */
 export function readingPolicy(open: (batch: number, longest: number) => Reading): ContextPolicy {
@@ -219,11 +245,13 @@ export function readingPolicy(open: (batch: number, longest: number) => Reading)
 }
 
 /** The summed loss of the examples' targets, and the most that `reading` held between pieces. It is disposed. */
-export async function scoreReading(network: TokenNetwork, reading: Reading, examples: readonly Example[]) {
+export async function scoreReading(network: TokenNetwork, reading: Reading, examples: readonly Example[], pace: Pace) {
+  const { piece } = reading;
+  const upTo = (end: number) => examples.reduce((sum, { input }) => sum + Math.min(end, input.length), 0);
   const total = { loss: 0, correct: 0, count: 0, bytes: 0 };
   try {
-    for (let start = 0; examples.some(({ input }) => start < input.length); start += pieceLength) {
-      const cut = (all: Int32Array) => all.subarray(start, start + pieceLength);
+    for (let start = 0; examples.some(({ input }) => start < input.length); start += piece) {
+      const cut = (all: Int32Array) => all.subarray(start, start + piece);
       const targets = Int32Array.from(examples.flatMap((example) => [...cut(example.targets)]));
       const rows = Int32Array.from(targets.keys()).filter((row) => targets[row] >= 0);
       const read = () => reading.read(examples.map(({ input }) => cut(input))).hidden;
@@ -236,7 +264,7 @@ export async function scoreReading(network: TokenNetwork, reading: Reading, exam
         total.count += rows.length;
       }
       total.bytes = Math.max(total.bytes, reading.bytes);
-      await breathe();
+      await pace.rest(upTo(start + piece), upTo(Infinity));
     }
     return total;
   } finally {

@@ -24,7 +24,7 @@ const quantile = 0.9;
 export async function calibrateTokenTiming(
   target: CausalLM,
   prompts: readonly TextInput[],
-  options: GenerateOptions & { draft: DraftOptions },
+  options: Omit<GenerateOptions, 'draft'> & { draft: DraftOptions },
 ): Promise<TokenTimingCalibration> {
   requireCausalLM('calibrateTokenTiming', target);
   if (!Array.isArray(prompts) || prompts.length === 0)

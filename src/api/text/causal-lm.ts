@@ -6,7 +6,7 @@ import * as v from '../../data/valibot';
 import { type ContextConfig, type ContextName, contextPolicy } from '../../inference/contexts';
 import { type ContextPolicy, fullContext, type Overflow } from '../../inference/policy';
 import type { Draft } from '../../inference/token-timing';
-import { type DraftSettings, resolveDraft } from '../../inference/token-timing/options';
+import { type DraftSettings, parseDraft } from '../../inference/token-timing/options';
 import { gib, memoryLimit } from '../../kernels/memory';
 import * as tf from '../../kernels/tf';
 import { isSparseByName } from '../../layers/attention/registry';
@@ -59,8 +59,8 @@ type ChatDefaults = Pick<SamplingOptions, (typeof chatKeys)[number]>;
 type Prompt = TextInput | MixedInput | readonly ChatMessage[];
 
 export interface DraftOptions extends DraftSettings {
-  /** A smaller model that guesses ahead. Its tokenizer may differ from the target's. */
-  model: CausalLM;
+  /** A smaller model that guesses ahead. Its tokenizer may differ from the target's. Or 'copy', to copy from the text. */
+  model: CausalLM | 'copy';
 }
 
 export interface GenerateOptions extends SamplingOptions {
@@ -71,8 +71,11 @@ export interface GenerateOptions extends SamplingOptions {
   overflow?: Overflow;
   /** A way to read a long prompt, by name or with its options. Default: everything, as far as `overflow` allows. */
   context?: ContextName | ContextConfig;
-  /** Speculative decoding: a model that guesses the next tokens, which this one checks several at a time. */
-  draft?: CausalLM | DraftOptions;
+  /**
+   * Speculative decoding: a model that guesses the next tokens, which this one checks several at a time. 'copy' needs no
+   * model, and guesses that what followed the latest words before, as in the prompt, follows them again.
+   */
+  draft?: CausalLM | 'copy' | DraftOptions;
   /** For messages: what else the chat template reads, such as `tools` or `enable_thinking`. */
   templateVariables?: Record<string, unknown>;
 }
@@ -89,7 +92,12 @@ export const generateEntries = {
   templateVariables: v.optional(instance<Record<string, unknown>>(isRecord, 'an object')),
   overflow: v.optional(oneOf(['slide', 'extend'])),
   context: v.optional(v.pipe(v.unknown(), v.transform(contextPolicy))),
-  draft: v.optional(instance<CausalLM | DraftOptions>(isRecord, 'a CausalLM, or options with one as "model"')),
+  draft: v.optional(
+    instance<CausalLM | 'copy' | DraftOptions>(
+      (value) => value === 'copy' || isRecord(value),
+      `a CausalLM or 'copy', or options with one as "model"`,
+    ),
+  ),
 };
 
 /** One long text or its ids, which is cut into windows; or separate examples, such as a generated task's. */
@@ -256,7 +264,7 @@ export class CausalLM extends TextModel {
     const plan = {
       ...settings,
       temperature: temperatureOf(settings, options),
-      draft: settings.draft && CausalLM.draftOf(settings.draft),
+      draft: settings.draft && CausalLM.draftOf(settings.draft, options.seed !== undefined),
       stopTokens,
       usableTokens,
       tokenizer: this.tokenizer,
@@ -315,13 +323,16 @@ export class CausalLM extends TextModel {
     return eos === undefined ? this.stopTokens : [...this.stopTokens, eos];
   }
 
-  private static draftOf(given: CausalLM | DraftOptions): Draft {
-    const { model, ...settings } = 'model' in given ? given : { model: given };
+  private static draftOf(given: CausalLM | 'copy' | DraftOptions, seeded: boolean): Draft {
+    const { model, ...settings } = given !== 'copy' && 'model' in given ? given : { model: given };
+    if (model === 'copy') return { choices: parseDraft(settings, true), seeded };
     if (!(model instanceof CausalLM))
-      throw new Error('generate: "draft" must be a CausalLM, or options with one as "model". Open one with loadModel.');
+      throw new Error(
+        `generate: "draft" must be a CausalLM or 'copy', or options with one as "model". Open a model with loadModel.`,
+      );
     if (model.weights.size === 0) throw new Error('generate: the draft is disposed. Build or load it again.');
     const { network, tokenizer, usableTokens } = model;
-    return { network, tokenizer, usableTokens, config: resolveDraft(settings) };
+    return { model: { network, tokenizer, usableTokens }, choices: parseDraft(settings, false), seeded };
   }
 
   private promptIds(ids: Int32Array): number[] {

@@ -4,9 +4,10 @@ import type { TokenNetwork } from '../../models/language';
 import { certain } from '../sampler';
 import { align, mapProbabilities } from './alignment';
 import type { DraftConfig, Writer } from './options';
-import type { Guess } from './rules';
+import type { Attempt, Guess } from './rules';
 import { Spellings, unfinished } from './spellings';
 import { Transcript } from './transcript';
+import { vote } from './vote';
 
 /** One sequence, as both models see it. `drafted` is always what the draft has written since `context`. */
 export interface Bridge {
@@ -20,6 +21,8 @@ export interface Bridge {
   isDone(drafted: readonly Guess[], room: number): boolean;
   /** The same in the target's tokens. */
   translate(drafted: readonly Guess[]): Guess[];
+  /** Guesses by a vote among the draft's continuations, in place of one that is translated. */
+  vote?(goesOn: (guesses: readonly Guess[]) => boolean): Attempt;
 }
 
 /** One vocabulary: ids pass as they are. */
@@ -126,13 +129,7 @@ function throughText(text: Retelling, draft: Spellings, target: Spellings, confi
       }
       return ids;
     },
-    restrict(logits, drafted) {
-      const rest = owed.slice(bytesOf(drafted).length);
-      if (rest === '') return;
-      draft.of.forEach((bytes, id) => {
-        if (!bytes || !(bytes.startsWith(rest) || rest.startsWith(bytes))) logits[id] = -Infinity;
-      });
-    },
+    restrict: (logits, drafted) => draft.restrict(logits, owed.slice(bytesOf(drafted).length)),
     // A special token has no bytes, and ends the draft's text.
     isDone: (drafted) => drafted.some(({ id }) => !draft.of[id]) || additions(drafted).length >= config.tokens,
     translate(drafted) {
@@ -155,6 +152,7 @@ function throughText(text: Retelling, draft: Spellings, target: Spellings, confi
       }
       return ids.map((id, j) => ({ id, p: mapped[j] ?? 1, from: certain(id) }));
     },
+    vote: (goesOn) => vote(draft, target, { lead: text.lead, owed }, goesOn),
   };
 }
 
@@ -165,18 +163,24 @@ function spellingsOf({ network, tokenizer, usableTokens }: Writer): Spellings | 
   return knownSpellings.get(network);
 }
 
+/** Whether ids mean the same to both. */
+export function haveOneVocabulary(draft: Writer, target: Writer): boolean {
+  if (draft.tokenizer && draft.tokenizer === target.tokenizer) return true;
+  const [from, to] = [spellingsOf(draft), spellingsOf(target)];
+  return (
+    draft.usableTokens === target.usableTokens && (!from || !to || from.of.every((bytes, id) => bytes === to.of[id]))
+  );
+}
+
 /** Checks that the rule can join the two models, and gives what makes each sequence's bridge. */
 export function bridgesBetween(draft: Writer, target: Writer, config: DraftConfig): () => Bridge {
-  const shared = () => sharedIds(draft, target, config);
-  if (draft.tokenizer && draft.tokenizer === target.tokenizer) return shared;
+  if (haveOneVocabulary(draft, target)) return () => sharedIds(draft, target, config);
   const [from, to] = [spellingsOf(draft), spellingsOf(target)];
   if (!from || !to) {
-    if (draft.usableTokens === target.usableTokens) return shared;
     throw new Error(
       `generate draft: the draft has ${draft.usableTokens} tokens and the target ${target.usableTokens}. Different vocabularies meet in text, so both models need a tokenizer.`,
     );
   }
-  if (from.of.length === to.of.length && from.of.every((bytes, id) => bytes === to.of[id])) return shared;
   if (config.rule === 'standard')
     throw new Error(
       "generate draft: the rule 'standard' needs one vocabulary, but the models have two. Use 'exact' or 'tli'.",

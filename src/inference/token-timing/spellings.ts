@@ -41,6 +41,22 @@ export class Spellings {
     return ids.map((id) => this.of[id] ?? '').join('');
   }
 
+  /** The longest token that `bytes` has at this place. */
+  longestAt(bytes: string, at: number): number | undefined {
+    let id: number | undefined;
+    for (let end = Math.min(bytes.length, at + this.longest); id === undefined && end > at; end--)
+      id = this.ids.get(bytes.slice(at, end));
+    return id;
+  }
+
+  /** Sets the logits of the tokens that cannot begin a text that starts with `owed` to -Infinity. */
+  restrict(logits: Float32Array, owed: string): void {
+    if (owed === '') return;
+    this.of.forEach((bytes, id) => {
+      if (!bytes || !(bytes.startsWith(owed) || owed.startsWith(bytes))) logits[id] = -Infinity;
+    });
+  }
+
   /** Whether a token starts with these bytes and goes on. */
   begins(bytes: string): boolean {
     this.sorted ??= [...this.ids.keys()].sort();
@@ -63,9 +79,7 @@ export class Spellings {
     const usual = this.tokensByStart(all.slice(0, all.length - unfinished(all).length));
     const ids: number[] = [];
     for (let at = lead.length; at < all.length; ) {
-      let id = usual.get(at);
-      for (let end = Math.min(all.length, at + this.longest); id === undefined && end > at; end--)
-        id = this.ids.get(all.slice(at, end));
+      const id = usual.get(at) ?? this.longestAt(all, at);
       if (id === undefined) break;
       ids.push(id);
       at += this.of[id].length;

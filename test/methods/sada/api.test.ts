@@ -8,6 +8,7 @@ import { logitsOf } from '../../../src/models/language';
 import { slidingPass } from '../../../src/models/sada';
 import { describeBackends, describeNative } from '../../support/backends';
 import { describeWithData } from '../../support/data';
+import { expectClose } from '../../support/reference';
 import { active, baseOf, small, tokensOf, valuesOf, weightsOf } from './support';
 
 const root = mkdtempSync(join(tmpdir(), 'longspan-sada-'));
@@ -120,6 +121,32 @@ describeNative('SADA', () => {
       expect([stopped.stopped, stopped.ids, onProgress.mock.calls.length]).toEqual(['aborted', [], 1]);
     }
     expect(tf.memory().numTensors).toBe(before);
+  });
+
+  it.each(['attention-output', 'key-value', 'embeddings'])('absorbs %s in pieces as in one pass', async (features) => {
+    const sada = active(baseOf(), { features, window: 6, stride: 3, chunkSize: 3 });
+    const [whole, pieces] = [sada.absorb(tokensOf(140)), await sada.absorbAsync(tokensOf(140))];
+    expect([pieces.tokens, pieces.bytes]).toEqual([140, whole.bytes]);
+    for (const [layer, state] of whole.layers) expectClose(await pieces.layers.of(layer).data(), await state.data());
+    await expect(sada.absorbAsync([])).rejects.toThrow(/empty|at least one/);
+  });
+
+  it.each([
+    ['absorbAsync', {}, 200],
+    ['evaluate', {}, 199],
+    ['evaluate', { length: 10 }, 199],
+  ])('reports progress in %s with %j, and frees all at a signal', async (method, options, total) => {
+    const [sada, seen] = [active(baseOf()), []];
+    await sada[method](tokensOf(200), { ...options, onProgress: (progress) => seen.push(progress) });
+    expect(seen[0].read).toBeLessThan(total);
+    expect(seen.map(({ read }) => read)).toEqual(seen.map(({ read }) => read).sort((a, b) => a - b));
+    expect(seen.at(-1)).toEqual({ read: total, total });
+    const [abort, before] = [new AbortController(), tf.memory().numTensors];
+    const onProgress = vi.fn(() => abort.abort(new Error('enough')));
+    await expect(sada[method](tokensOf(200), { ...options, signal: abort.signal, onProgress })).rejects.toThrow(
+      'enough',
+    );
+    expect([onProgress.mock.calls.length, tf.memory().numTensors]).toEqual([1, before]);
   });
 
   it('saves the adapters alone, and refuses a base that they do not fit', async () => {

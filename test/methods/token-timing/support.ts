@@ -18,8 +18,9 @@ export const modelOf = (tokenizer, options = {}) =>
   createModel({ tokenizer, vocabularySize: tokenizer.size, dim: 8, heads: 2, layers: 1, ...options });
 
 /** A model that gives these probabilities whatever it has read. */
-export function constantModel(probabilities, tokenizer?) {
-  const model = createModel({ tokenizer, vocabularySize: probabilities.length, dim: 2, heads: 1, layers: 1 });
+export function constantModel(probabilities, tokenizer?, options = {}) {
+  const sizes = { vocabularySize: probabilities.length, dim: 2, heads: 1, layers: 1, maxLength: 256 };
+  const model = createModel({ tokenizer, ...sizes, ...options });
   tf.tidy(() => {
     model.weights.get('finalNorm.weight').assign(tf.zeros([2]));
     model.weights.get('finalNorm.bias').assign(tf.tensor1d([1, 0]));

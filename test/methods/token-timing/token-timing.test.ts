@@ -203,6 +203,7 @@ describe('the draft option', () => {
     [() => ({ model: modelOf(merged), rule: 'standard' }), /needs one vocabulary/],
     [() => ({ model: modelOf(merged), rule: 'tli', cutoff: 0.1 }), /would bias/],
     [() => ({ model: modelOf(tokenizerOf(['x'])), rule: 'tli' }), /tokens that both models have/],
+    [() => ({ model: 'copy', rule: 'paper' }), /'copy' has no probabilities/],
     [() => createModel(), /both models need a tokenizer/],
     [() => modelOf(merged, { attention: 'lisa' }), /cannot be rolled back/],
   ])('refuses case %#', async (draft, message) => {
@@ -237,5 +238,9 @@ describe('longspan generate --draft', () => {
     await generate(folders[0], { ...options, prompt: 'aé', draft: folders[1], set, json: true });
     const expected = await target.generate('aé', { ...options, draft: { model, rule: 'paper', tokens: 2 } });
     expect(JSON.parse(log.mock.calls[0][0])).toMatchObject(expected);
+    await generate(folders[0], { ...options, prompt: 'aéaé', draft: 'copy', set: { tokens: 2 }, json: true });
+    const copied = await target.generate('aéaé', { ...options, draft: { model: 'copy', tokens: 2 } });
+    expect(copied.draft.proposed).toBeGreaterThan(0);
+    expect(JSON.parse(log.mock.calls[1][0])).toMatchObject(copied);
   });
 });

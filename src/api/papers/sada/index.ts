@@ -1,7 +1,15 @@
 import { describe, flag, instance, integer, parseOptions } from '../../../data/options';
 import { isRecord } from '../../../data/storage/storage';
 import * as v from '../../../data/valibot';
-import { type Reading, readingPolicy, recall, Stream, withStreamedFeatures } from '../../../inference/sada';
+import { Pace, ReadAborted } from '../../../inference/pace';
+import {
+  absorbInPieces,
+  type Reading,
+  readingPolicy,
+  recall,
+  Stream,
+  withStreamedFeatures,
+} from '../../../inference/sada';
 import * as tf from '../../../kernels/tf';
 import { Parameters } from '../../../layers/parameters';
 import { Adapters } from '../../../layers/sada/adapters';
@@ -44,6 +52,16 @@ export interface SADAGenerateOptions extends Omit<GenerateOptions, 'overflow' | 
 }
 
 const memoryEntry = v.optional(instance<SADAMemory>((value) => value instanceof SADAMemory, 'the result of absorb'));
+type ReadingOptions = Pick<GenerateOptions, 'signal' | 'onProgress'>;
+const readingEntries = { signal: samplingEntries.signal, onProgress: samplingEntries.onProgress };
+
+/** Runs a long read, which rejects with the signal's reason if that fires. */
+async function paced<T>({ signal, onProgress }: ReadingOptions, read: (pace: Pace) => Promise<T>): Promise<T> {
+  signal?.throwIfAborted();
+  return read(new Pace(() => Boolean(signal?.aborted), onProgress)).catch((error) => {
+    throw error instanceof ReadAborted ? signal?.reason : error;
+  });
+}
 
 /**
  * Adapters that let a frozen language model read any length of text through a short window, by turning what leaves
@@ -158,11 +176,15 @@ export class SADA {
    * Loss, perplexity and accuracy of a text that is streamed through the window, or read after a `memory`.
    * With `length`, the text is cut into sequences of that many tokens, and each starts afresh.
    */
-  async evaluate(data: LanguageData, options: { length?: number; memory?: SADAMemory } = {}): Promise<SADAMetrics> {
-    const entries = { length: v.optional(integer()), memory: memoryEntry };
-    const { length, memory } = parseOptions('SADA.evaluate', entries, options);
+  async evaluate(
+    data: LanguageData,
+    options: { length?: number; memory?: SADAMemory } & ReadingOptions = {},
+  ): Promise<SADAMetrics> {
+    const entries = { length: v.optional(integer()), memory: memoryEntry, ...readingEntries };
+    const { length, memory, ...reading } = parseOptions('SADA.evaluate', entries, options);
     const input = memory && typeof data === 'string' ? this.base.encode(data, false) : data;
-    const metrics = await this.score(this.base.corpora(input, length ?? Number.MAX_SAFE_INTEGER)[0], memory);
+    const [corpus] = this.base.corpora(input, length ?? Number.MAX_SAFE_INTEGER);
+    const metrics = await paced(reading, (pace) => this.score(corpus, memory, pace));
     return length ? { ...metrics, protocol: `${metrics.protocol}, afresh every ${length}` } : metrics;
   }
 
@@ -174,15 +196,29 @@ export class SADA {
 
   /** Reads a context with the base model, in one full pass, into a memory. The caller disposes it. */
   absorb(context: TextInput): SADAMemory {
-    this.requireUsable();
-    const tokens = this.base.encode(context);
-    requirePositions(this.base, tokens.length);
+    const tokens = this.contextIds(context);
     const memory = new SADAMemory(tokens.length, this.revision);
     withLayers((features) => {
       const options = { hooks: featureHooks(this.config, features), layers: Math.max(...this.config.layers) + 1 };
       tf.tidy(() => void this.base.network.body.forward([tokens], options));
       absorbPrefixes(this.adapters, { sequences: [tokens], features, lengths: [tokens.length] }, memory.layers);
     });
+    return memory;
+  }
+
+  /** `absorb` for a long context: it lets timers run, reports progress and can be stopped. */
+  async absorbAsync(context: TextInput, options: ReadingOptions = {}): Promise<SADAMemory> {
+    const reading = parseOptions('SADA.absorbAsync', readingEntries, options);
+    const tokens = this.contextIds(context);
+    const memory = new SADAMemory(tokens.length, this.revision);
+    try {
+      await paced(reading, (pace) =>
+        absorbInPieces(this.base.network, this.adapters, tokens, { memories: memory.layers, pace }),
+      );
+    } catch (error) {
+      memory.dispose();
+      throw error;
+    }
     return memory;
   }
 
@@ -291,6 +327,14 @@ export class SADA {
     return recall(this.base.network, this.adapters, batch, { memory: memory.layers, start: memory.tokens });
   }
 
+  private contextIds(context: TextInput): Int32Array {
+    this.requireUsable();
+    const ids = this.base.encode(context);
+    if (ids.length === 0) throw new Error('SADA: a context to absorb needs at least one token.');
+    requirePositions(this.base, ids.length);
+    return ids;
+  }
+
   /** Without special tokens, since the context had the start token. */
   private afterMemory(prompt: TextInput): Int32Array {
     const ids = this.base.encode(prompt, false);
@@ -300,11 +344,10 @@ export class SADA {
     );
   }
 
-  private score(corpus: Corpus, memory?: SADAMemory): Promise<SADAMetrics> {
+  private score(corpus: Corpus, memory?: SADAMemory, pace?: Pace): Promise<SADAMetrics> {
     const { window, stride } = this.config;
     const how = memory ? `after a memory of ${memory.tokens} tokens` : `window ${window}, stride ${stride}`;
-    return scoreText(this.base.network, corpus, `next token, ${how}`, (batch, longest) =>
-      this.open(batch, longest, memory),
-    );
+    const open = (batch: number, longest: number) => this.open(batch, longest, memory);
+    return scoreText(this.base.network, corpus, `next token, ${how}`, open, pace);
   }
 }

@@ -1,4 +1,5 @@
 /** SADA's two evaluations. Each rank scores its own share of the data. */
+import { Pace } from '../../../inference/pace';
 import { type Reading, scoreReading } from '../../../inference/sada';
 import type { Adapters } from '../../../layers/sada/adapters';
 import type { CausalNetwork } from '../../../models/language';
@@ -22,13 +23,18 @@ export async function scoreText(
   corpus: Corpus,
   protocol: string,
   open: (batch: number, longest: number) => Reading,
+  pace = new Pace(),
 ): Promise<SADAMetrics> {
   const own = [];
   const [first, end] = ownRange(corpus.size);
+  let [read, total] = [0, 0];
+  for (let i = first; i < end; i++) total += corpus.example(i).input.length;
   for (let start = first; start < end; start += batchSize) {
     const examples = Array.from({ length: Math.min(batchSize, end - start) }, (_, i) => corpus.example(start + i));
     const reading = open(examples.length, Math.max(...examples.map(({ input }) => input.length)));
-    own.push(await scoreReading(network, reading, examples));
+    const size = examples.reduce((sum, { input }) => sum + input.length, 0);
+    own.push(await scoreReading(network, reading, examples, pace.part(read, read + size, total)));
+    read += size;
   }
   const parts = gatherValues(`evaluating on data ${corpus.fingerprint}`, own).flat();
   return { ...metricsOf(protocol, parts), stateBytes: parts.reduce((most, { bytes }) => Math.max(most, bytes), 0) };
