@@ -12,7 +12,7 @@ const webgpuFiles = readdirSync(new URL('test', import.meta.url), { recursive: t
 
 /** The suites that need another program, or a package registry. */
 const outsideFiles = [
-  'test/{browser,notebooks,oracles,package,tensorflow}/**/*.test.ts',
+  'test/{browser,guide,notebooks,oracles,package,tensorflow}/**/*.test.ts',
   'test/distributed/mpi.test.ts',
 ];
 

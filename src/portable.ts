@@ -32,9 +32,17 @@ export { type BootstrapOptions, type BootstrapStage, bootstrapTrees } from './ap
 export { type LeafStatistics, leafStatistics } from './api/papers/treeformer/statistics';
 export { BERT4Rec, type BERT4RecFitOptions } from './api/recommend/bert4rec';
 export { Popularity } from './api/recommend/popularity';
-export type { EvaluateOptions, ItemId, Recommendation, RecommendOptions, SimilarOptions } from './api/recommend/ranker';
+export type {
+  EvaluateOptions,
+  ItemId,
+  RecommendAllOptions,
+  Recommendation,
+  RecommendOptions,
+  SimilarOptions,
+} from './api/recommend/ranker';
 export type { Recommender, RecommenderFitOptions, RecommenderOptions } from './api/recommend/recommender';
 export { SASRec, type SASRecOptions } from './api/recommend/sasrec';
+export type { IdVector } from './api/recommend/vectors';
 export { BERT, type BERTOptions, type MaskCandidate, type MaskedData, type MaskedFitOptions } from './api/text/bert';
 export {
   CausalLM,

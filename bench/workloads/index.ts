@@ -18,6 +18,7 @@ import { reformer } from './reformer';
 import { sada } from './sada';
 import { sampling } from './sampling';
 import { sasrec } from './sasrec';
+import { server } from './server';
 import { catalogue, recommend } from './serving';
 import { soak } from './soak';
 import { star } from './star';
@@ -42,6 +43,7 @@ export const workloads: Record<string, Workload> = {
   'decode-types': decodeTypes,
   recommend,
   catalogue,
+  server,
   onnxruntime,
   sada,
   reformer,

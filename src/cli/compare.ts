@@ -3,6 +3,8 @@ import { join, resolve } from 'node:path';
 import { runComparison } from '../api/compare';
 import { readProgress } from '../api/compare/folder';
 import { fitKeys, transformerKeys } from '../api/compare/options';
+import { habitsOf } from '../data/interactions/habits';
+import { withTies } from '../data/interactions/split';
 import { attentionTypes, type CompareOptions, type Comparison, useBackend } from '../index';
 import type { TrainFlags } from './flags';
 import { interruptible } from './interrupt';
@@ -10,6 +12,7 @@ import { describeSize, noteReading, readLog } from './log';
 import { note, quoted, report, warn } from './output';
 import { Settings } from './settings';
 import { toSplit } from './tasks/rec';
+import { chooseHabits, forcing, leaveOneOut } from './tasks/rec-protocol';
 import { describeBackend } from './tasks/task';
 import { claimFolder, resumeFolder } from './train';
 
@@ -48,7 +51,7 @@ function optionsOf(command: Command): CompareOptions {
   return {
     ...own,
     model,
-    split: toSplit(split),
+    split: command.ties ? withTies(forcing(toSplit(split) ?? leaveOneOut, command.ties)) : toSplit(split),
     attention: (attention === undefined ? undefined : [attention].flat()) as CompareOptions['attention'],
     transformer: settings.take(transformerKeys),
     fit: settings.take(fitKeys),
@@ -85,13 +88,20 @@ export async function compare(file: string | undefined, flags: CompareFlags): Pr
   const command: Command = { ...saved, ...given, set: { ...saved.set, ...given.set }, readsValues: true };
   if (file !== undefined) command.file = resolve(file);
   if (typeof command.titles === 'string') command.titles = resolve(command.titles);
-  const options = optionsOf(command);
+  const asked = optionsOf(command);
 
   await useBackend(command.backend);
   const data = await readLog(command.file, command);
   noteReading(data);
   const { out, created } = await claimFolder('compare', resume ?? named);
   note(`Data: ${command.file === undefined ? 'the built-in synthetic log' : data.label}, ${describeSize(data)}`);
+  // A comparison that has begun keeps its protocol.
+  const begun = await readProgress(out);
+  const kept: Command = begun?.command ?? {};
+  const { ties, includeSeen } = begun ? kept : chooseHabits(data, habitsOf(data), { ...asked, ties: command.ties });
+  command.ties ??= ties;
+  command.includeSeen ??= asked.includeSeen ?? includeSeen;
+  const options = optionsOf(command);
   const comparison = await interruptible((signal) => {
     signal.addEventListener('abort', () => note('Stopping and saving. Ctrl-C again exits at once.'));
     return runComparison(data, { ...options, out, signal, progress: true }, command).catch((error) => {

@@ -55,6 +55,9 @@ export async function evaluate(folder: string, file: string | undefined, flags: 
     (fingerprint) => fingerprint === saved.fingerprint,
   );
   const scores = await job.test(model, settings.take(['split']).split);
-  if (!scores.test) throw new Error('The split "none" holds nothing out. Give --split leave-one-out or --split time.');
+  if (!scores.test)
+    throw new Error(
+      'The split holds nothing out: after --split none or --refit, only later events test a model. Give a newer log, or --split leave-one-out or --split time.',
+    );
   report(flags, { model: model.kind, data: job.label, backend, seed, ...scores }, scoreLines(model, job, seed, scores));
 }

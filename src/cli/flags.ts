@@ -1,6 +1,7 @@
 /** The flags that commands share. Values are only converted here: the API checks their ranges. */
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { DATASET_NAMES } from '../data/datasets/names';
+import { TIES, type Ties } from '../data/interactions/split';
 import type { BackendName, LoadInteractionsOptions } from '../index';
 
 export interface OutputFlags {
@@ -31,6 +32,7 @@ export interface RankingFlags {
   k?: number;
   evalNegatives?: number;
   includeSeen?: boolean;
+  ties?: Ties;
 }
 
 export interface TrainFlags extends RunningFlags, DataFlags, RankingFlags {
@@ -184,7 +186,9 @@ export const ranking = () => [
   new Option('--split <type>', 'what is held out (default: leave-one-out)').choices(['leave-one-out', 'time', 'none']),
   numeric('-k, --k <n>', 'the cut-off of the test metrics (default: 10)'),
   numeric('--eval-negatives <n>', 'test against this many sampled items (default: all items)'),
+  new Option('--ties <kind>', 'what to make of events that share a time (default: chosen from the log)').choices(TIES),
   new Option('--include-seen', 'keep seen items in the ranking, for logs where users repeat items'),
+  new Option('--no-include-seen', 'remove them, whatever the log is like'),
 ];
 
 const training = () => [
@@ -214,6 +218,9 @@ export const recTraining = () => [
   ...logReading(),
   ...titles(),
   ...ranking(),
+  numeric('--refit [epochs]', 'after the test, go on training on every event (default: 2 epochs)'),
+  ids('--retire <ids>', 'never recommend these items, in this model and those that go on from it'),
+  ids('--restore <ids>', 'recommend these retired items again'),
 ];
 
 export function comparing(): Option[] {
@@ -228,7 +235,8 @@ export function comparing(): Option[] {
       toList(text).map(toNumber),
     ),
   ];
-  const replaced = ['from', 'ignore', 'preset', ...own.map((option) => option.name())];
+  const unused = ['from', 'ignore', 'preset', 'refit', 'retire', 'restore'];
+  const replaced = [...unused, ...own.map((option) => option.name())];
   return [...own, ...recTraining().filter((option) => !replaced.includes(option.name()))];
 }
 

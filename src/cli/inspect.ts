@@ -1,17 +1,13 @@
 import { statSync } from 'node:fs';
+import { habitsOf } from '../data/interactions/habits';
 import type { Interactions } from '../data/interactions/interactions';
 import type { DataFlags, OutputFlags } from './flags';
-import { describeReading, describeSize, exampleOf, noteReading, readLog, sizeOf } from './log';
+import { describeHabits, describeReading, describeSize, exampleOf, noteReading, readLog, sizeOf } from './log';
 import { report } from './output';
 
 /** Undefined too for counters and spreadsheet day numbers, which give an order but no dates. */
 function timeRange(data: Interactions): { first: string; last: string } | undefined {
-  if (!data.hasTimes) return undefined;
-  let [first, last] = [Infinity, -Infinity];
-  for (let user = 0; user < data.users.size; user++) {
-    const times = data.times(user);
-    [first, last] = [Math.min(first, times?.[0] ?? first), Math.max(last, times?.at(-1) ?? last)];
-  }
+  const [first, last] = data.timeRange() ?? [0, 0];
   if (last < Date.UTC(1971, 0)) return undefined;
   return { first: new Date(first).toJSON(), last: new Date(last).toJSON() };
 }
@@ -35,12 +31,14 @@ export async function inspect(file: string | undefined, flags: DataFlags & Outpu
   const order = data.reading?.columns.order ?? "the file's order";
   const undated = data.hasTimes ? 'numbers that give only an order' : `none, so ${order} is used`;
   const understood = { ...data.reading, example: exampleOf(data), warnings: (filtered ?? data).warnings };
-  const counts = { ...sizeOf(data), length, times, titles, dropped, filtered: filtered && sizeOf(filtered) };
+  const habits = habitsOf(data);
+  const counts = { ...sizeOf(data), ...habits, length, times, titles, dropped, filtered: filtered && sizeOf(filtered) };
   report(flags, { ...counts, ...understood }, [
     describeSize(data),
     ...describeReading(data),
     `history length: min ${length.min}, median ${length.median}, max ${length.max}`,
     `times: ${times ? `${times.first} to ${times.last}` : undated}`,
+    describeHabits(habits),
     `items with titles: ${titles}`,
     ...(filtered ? [`after filters: ${describeSize(filtered)}`] : []),
   ]);

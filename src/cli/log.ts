@@ -1,7 +1,9 @@
 /** Reads an interaction log as the flags describe it. */
+import { type Habits, percent } from '../data/interactions/habits';
 import type { Interactions } from '../data/interactions/interactions';
 import { loadInteractions } from '../data/interactions/load';
 import { syntheticInteractions } from '../data/interactions/synthetic';
+import { describe } from '../data/options';
 import { type DataFlags, flagName, pick } from './flags';
 import { note, warn } from './output';
 import { readerKeys } from './record';
@@ -21,6 +23,13 @@ export function noteReading({ warnings, dropped }: Interactions): void {
   warnings.forEach(warn);
   const counts = Object.entries(dropped).map(([reason, rows]) => `${rows} (${reason})`);
   if (counts.length > 0) note(`Dropped rows: ${counts.join(', ')}`);
+}
+
+/** @param list The flag that gave these ids. */
+export function warnOfUnknown(list: string, unknown: readonly string[]): void {
+  const more = unknown.length > 5 ? ` and ${unknown.length - 5} more` : '';
+  if (unknown.length > 0)
+    warn(`Skipped unknown items of --${list}: ${unknown.slice(0, 5).map(describe).join(', ')}${more}.`);
 }
 
 const SHOWN_ITEMS = 8;
@@ -52,6 +61,9 @@ export function describeReading(data: Interactions): string[] {
     `history of user ${user}, oldest first: ${length > items.length ? '… > ' : ''}${shown.join(' > ')}`,
   ];
 }
+
+export const describeHabits = ({ ties, repeats }: Habits) =>
+  `events that share a time with the one before: ${percent(ties)}; that repeat an item: ${percent(repeats)}`;
 
 export const sizeOf = ({ users, items, size }: Interactions) => ({
   users: users.size,

@@ -61,15 +61,47 @@ command(
   (await import('./evaluate.js')).evaluate(folder, file, flags.withParts(given, more)),
 );
 
-command(program, 'recommend <dir>', 'list the best next items for a history, or the items like one', [
-  flags.ids('--history <ids>', 'item ids, oldest first: a,b,c or a JSON array'),
-  new Option('--similar <id>', 'list the items nearest to this one').conflicts(['history', 'includeSeen']),
-  flags.numeric('-k, --k <n>', 'how many items (default: 10)'),
-  flags.ids('--allow <ids>', 'list only these items'),
-  flags.ids('--deny <ids>', 'never list these items'),
-  new Option('--include-seen', 'let items of the history be listed'),
+const exact = () =>
+  new Option('--exact', 'in CSV, put no apostrophe before text that a spreadsheet would run or change');
+
+command(
+  program,
+  'recommend <dir> [file] [more...]',
+  'list the best next items for a history or for the users of a log, or the items like one',
+  [
+    flags.ids('--history <ids>', 'item ids, oldest first: a,b,c or a JSON array'),
+    new Option('--similar <id>', 'list the items nearest to this one').conflicts(['history', 'includeSeen']),
+    new Option('--user <id>', 'a user of the log; without a file, of the training log').conflicts([
+      'history',
+      'similar',
+    ]),
+    new Option('--out <file>', 'write the lists of all its users: .csv, .jsonl or .parquet').conflicts([
+      'history',
+      'similar',
+      'user',
+    ]),
+    flags.numeric('-k, --k <n>', 'how many items (default: 10)'),
+    flags.ids('--allow <ids>', 'list only these items'),
+    flags.ids('--deny <ids>', 'never list these items'),
+    new Option('--include-seen', 'let items of the history be listed (default: as in training)'),
+    new Option('--no-include-seen', 'leave them out'),
+    exact(),
+    ...flags.logReading(),
+    flags.backend(),
+  ],
+).action(async (folder, file, more, given) =>
+  (await import('./recommend.js')).recommend(folder, file, flags.withParts(given, more)),
+);
+
+command(program, 'vectors <dir> [file] [more...]', "write a recommender's vectors, for a vector database", [
+  new Option('--items <file>', 'where to write the items: .csv, .jsonl or .parquet'),
+  new Option('--users <file>', 'where to write the users of the log; without a file, of the training log'),
+  exact(),
+  ...flags.logReading(),
   flags.backend(),
-]).action(async (folder, given) => (await import('./recommend.js')).recommend(folder, given));
+]).action(async (folder, file, more, given) =>
+  (await import('./vectors.js')).vectors(folder, file, flags.withParts(given, more)),
+);
 
 addGeneratingCommands(program);
 addTuningCommands(program);

@@ -43,7 +43,10 @@ const optionMention =
 function inFlagTerms(message: string): string {
   return message
     .replace(/^kCore: "k"/, '"kCore"')
-    .replace(/^(?:\w+\.(?:fit|evaluate|train)|load[A-Z]\w+|useBackend|evaluate|generate|recommend|similar): /, '')
+    .replace(
+      /^(?:\w+\.(?:fit|evaluate|train)|load[A-Z]\w+|useBackend|evaluate|generate|recommend(?:All)?|similar): /,
+      '',
+    )
     .replace(optionMention, (whole, before?: string, after?: string) => {
       const [key, role] = (before ?? after ?? '').split('.');
       if (!flagKeys.has(key)) return whole;

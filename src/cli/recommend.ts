@@ -1,16 +1,19 @@
 import { describe } from '../data/options';
-import { type BackendName, loadModel, type Recommendation, useBackend } from '../index';
-import { type OutputFlags, pick } from './flags';
+import type { Recommendation, Recommender } from '../index';
+import { pick } from './flags';
+import { warnOfUnknown } from './log';
 import { report, warn } from './output';
+import { type ExportFlags, exportTable, logFor, openRecommender, refuseLog, targetOf } from './serving';
 
-interface RecommendFlags extends OutputFlags {
+interface RecommendFlags extends ExportFlags {
   history?: string[];
   similar?: string;
+  user?: string;
+  out?: string;
   k?: number;
   allow?: string[];
   deny?: string[];
   includeSeen?: boolean;
-  backend?: BackendName;
 }
 
 export function itemLines(items: readonly Recommendation[]): string[] {
@@ -20,29 +23,53 @@ export function itemLines(items: readonly Recommendation[]): string[] {
   );
 }
 
-export async function recommend(folder: string, flags: RecommendFlags): Promise<void> {
-  const { history = [], similar } = flags;
-  if (!flags.history && similar === undefined)
-    throw new Error('Give --history a,b,c for the next items, or --similar ID for items like one.');
-  const backend = await useBackend(flags.backend);
-  const model = await loadModel(folder);
-  if (model.kind !== 'SASRec' && model.kind !== 'BERT4Rec')
-    throw new Error(`${folder} holds a ${model.kind}, which cannot recommend. Give a folder from "train rec".`);
-
-  const unknownIn = (ids: string[] = []) => ids.filter((id) => model.items.indexOf(id) < 0);
+function checkIds({ items }: Recommender, flags: RecommendFlags): void {
+  const { history = [] } = flags;
+  const unknownIn = (ids: string[] = []) => ids.filter((id) => items.indexOf(id) < 0);
   if (history.length > 0 && unknownIn(history).length === history.length)
-    throw new Error(`No item of --history is known to the model, whose ids look like ${describe(model.items.ids[0])}.`);
-  for (const list of ['history', 'allow', 'deny'] as const) {
-    const unknown = unknownIn(flags[list]);
-    const more = unknown.length > 5 ? ` and ${unknown.length - 5} more` : '';
-    if (unknown.length > 0)
-      warn(`Skipped unknown items of --${list}: ${unknown.slice(0, 5).map(describe).join(', ')}${more}.`);
+    throw new Error(`No item of --history is known to the model, whose ids look like ${describe(items.ids[0])}.`);
+  for (const list of ['history', 'allow', 'deny'] as const) warnOfUnknown(list, unknownIn(flags[list]));
+}
+
+const listColumns = { user: 'text', rank: 'integer', item: 'text', score: 'number', title: 'text' } as const;
+
+export async function recommend(folder: string, file: string | undefined, flags: RecommendFlags): Promise<void> {
+  const { history, similar, user, out } = flags;
+  if ([history, similar, user, out].every((given) => given === undefined)) {
+    throw new Error(
+      'Give --history a,b,c or --user ID for the next items, --out FILE for those of all users, or --similar ID for items like one.',
+    );
+  }
+  if (user === undefined && out === undefined) refuseLog(file, flags, '--user and --out');
+  const { model, backend } = await openRecommender(folder, flags);
+  checkIds(model, flags);
+  const filters = pick(flags, ['k', 'allow', 'deny']);
+  const options = { ...filters, includeSeen: flags.includeSeen };
+
+  if (out !== undefined) {
+    const log = logFor(model, folder, file, flags);
+    const target = await targetOf(out, log.files);
+    const data = await log.read();
+    const written = await exportTable(target, listColumns, {
+      ...flags,
+      total: data.users.size,
+      catalogues: [model.items, data.users],
+      source: (signal) => model.recommendAll(data, { ...options, signal }),
+      rowsOf: ({ user, items }) =>
+        items.map(({ id, score, title }, i) => ({ user, rank: i + 1, item: id, score, title })),
+    });
+    if (!written) return;
+    const { count: users, rows } = written;
+    return report(flags, { backend, out, users, rows }, [`Wrote ${rows} rows for ${users} users to ${out}.`]);
   }
 
-  const filters = pick(flags, ['k', 'allow', 'deny']);
-  const items = await (similar === undefined
-    ? model.recommend(history, { ...filters, includeSeen: flags.includeSeen, unknownItems: 'skip' })
-    : model.similar(similar, filters));
+  let items: Recommendation[] = [];
+  if (similar !== undefined) items = await model.similar(similar, filters);
+  else if (user === undefined) items = await model.recommend(history ?? [], { ...options, unknownItems: 'skip' });
+  else {
+    const data = await logFor(model, folder, file, flags).read();
+    for await (const list of model.recommendAll(data, { ...options, users: [user] })) items = list.items;
+  }
   if (items.length === 0) warn('No item is left to list.');
   report(flags, { backend, items }, itemLines(items));
 }

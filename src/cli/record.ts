@@ -1,6 +1,7 @@
 /** What `train` keeps in `model.metadata.cli`, so that `--resume` and `evaluate` need no flag twice. */
 
 import { resolve } from 'node:path';
+import type { Ties } from '../data/interactions/split';
 import { isRecord } from '../data/storage/storage';
 import * as v from '../data/valibot';
 import type { AnyModel } from '../index';
@@ -11,6 +12,9 @@ export interface Protocol {
   k?: number;
   evalNegatives?: number;
   includeSeen?: boolean;
+  ties?: Ties;
+  /** Whether, or for how many epochs, to learn the held-out events once they have been tested. */
+  refit?: boolean | number;
   length?: number;
   maskRate?: number;
 }
@@ -28,7 +32,7 @@ export const readerKeys = [
   'detect',
 ] as const;
 export const tokenizerKeys = ['tokenizer', 'vocabularySize', 'lowercase'] as const;
-export const rankingKeys = ['k', 'evalNegatives', 'includeSeen'] as const;
+export const rankingKeys = ['k', 'evalNegatives', 'includeSeen', 'ties', 'refit'] as const;
 
 const schema = v.object({
   /** Absolute. Absent for the synthetic log. */

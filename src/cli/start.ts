@@ -35,7 +35,7 @@ async function start(file: string | undefined, given: TrainFlags): Promise<void>
     const latest = history.slice(-3).map((id) => model.items.titleOf(model.items.indexOf(id)) ?? id);
     print('');
     print(`Next for user ${data.users.ids[user]}, whose history ends: ${latest.join(' > ')}`);
-    itemLines(await model.recommend(history, { k: 5, includeSeen: record.protocol.includeSeen })).forEach(print);
+    itemLines(await model.recommend(history, { k: 5 })).forEach(print);
   }
   note('');
   if (record.file === undefined) note('Synthetic data says nothing about real data. For your own: npm start -- FILE');

@@ -29,8 +29,14 @@ export class SequentialRecommender {
 
   /** [items, dim] */
   itemVectors(table = this.body.tokenTable()): tf.Tensor {
-    const vectors = table?.targets() ?? tf.clone(this.body.tokens);
+    const vectors = this.vectorTable(table);
     return this.causal ? vectors : tf.slice(vectors, 0, this.itemCount);
+  }
+
+  /** A table whose first rows are the items' vectors. Unlike `itemVectors` it copies nothing. */
+  vectorTable(table = this.body.tokenTable()): tf.Tensor {
+    if (this.body.tokens.isDisposed) throw new Error('This model is disposed. Build or load it again.');
+    return table?.targets() ?? tf.clone(this.body.tokens);
   }
 
   /**
@@ -46,7 +52,7 @@ export class SequentialRecommender {
       const table = this.body.tokenTable();
       const focus = (history: number, index: number) => index === inputs[history].length - 1;
       const states = lastRows(this.body.forward(inputs, { table, focus }));
-      return { states, vectors: table?.targets() ?? tf.clone(this.body.tokens) };
+      return { states, vectors: this.vectorTable(table) };
     });
   }
 }

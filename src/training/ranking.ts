@@ -1,7 +1,7 @@
 /** Ranking metrics for next-item prediction. Scores pass by a block of items at a time, and are never all held. */
 import type { HeldOut } from '../data/interactions/split';
 import { deriveSeed, Random } from '../data/random';
-import { RunningTop, topIndices } from '../data/top';
+import { RunningTop, type Scored } from '../data/top';
 import { gatherValues, ownRange, world } from './ranks/world';
 import { type BlockReader, blockOf, inBatches, type Scorer, sweep } from './scorer';
 
@@ -12,6 +12,7 @@ export interface RankingProtocol {
   includeSeen: boolean;
   /** Fixes the sampled items, which are then the same for every model. */
   seed: number;
+  signal?: AbortSignal;
 }
 
 /** `protocol` in words, the number of `users`, `mrr`, and `hr@K`, `ndcg@K` and `coverage@K` for the cut-off K. */
@@ -20,8 +21,12 @@ export type RankingMetrics = { protocol: string; users: number; mrr: number } & 
 };
 
 export interface Ranks {
-  /** [cases]: each target's place, counted from 1, or 0 if it could never be recommended. */
+  /** [cases]: each target's place, counted from 1, or 0 if it could never be recommended. A basket has its best. */
   ranks: Int32Array;
+  /** [cases]: the share of each case's targets that are in the top k. */
+  hits: Float64Array;
+  /** [cases]: each case's NDCG@k. */
+  gains: Float64Array;
   /** [items]: 1 for an item that is in someone's top k. */
   recommended: Uint8Array;
 }
@@ -45,21 +50,21 @@ function countAtLeast(scores: Float32Array, wanted: number): number {
   return count;
 }
 
-/** Follows one case through the blocks. */
+/** Follows one case through the blocks. `top` has one item more than the cut-off, to show a tie across it. */
 interface Tally {
   add(scores: Float32Array, start: number): void;
-  finish(): { rank: number; top: number[] };
+  finish(): { rank: number; top: Scored[] };
 }
 
 function amongAll(wanted: number, k: number): Tally {
-  const top = new RunningTop(k);
+  const top = new RunningTop(k + 1);
   let rank = 0;
   return {
     add(scores, start) {
       top.add(scores, start);
       rank += countAtLeast(scores, wanted);
     },
-    finish: () => ({ rank, top: top.best().map(({ index }) => index) }),
+    finish: () => ({ rank, top: top.best() }),
   };
 }
 
@@ -70,18 +75,38 @@ function amongSome(wanted: number, k: number, items: number[]): Tally {
       for (const [i, item] of items.entries())
         if (item >= start && item < start + scores.length) picked[i] = scores[item - start];
     },
-    finish: () => ({ rank: countAtLeast(picked, wanted), top: topIndices(picked, k).map((i) => items[i]) }),
+    finish() {
+      const top = new RunningTop(k + 1);
+      top.add(picked);
+      const best = top.best().map(({ index, score }) => ({ index: items[index], score }));
+      return { rank: countAtLeast(picked, wanted), top: best };
+    },
   };
 }
 
-/** Each target's score is read from its block, so that it ties exactly with any item that scores the same. */
+const targetsOf = ({ target, basket }: HeldOut) => [...(basket ?? [target])];
+
+/** Each case's best target score. It is read from its block, so that it ties exactly with any item that scores the same. */
 async function targetScores(read: BlockReader, cases: readonly HeldOut[]): Promise<number[]> {
-  const scores: number[] = [];
-  for (const [row, { target }] of cases.entries()) {
-    const start = blockOf(target);
-    scores.push(target < 0 ? -Infinity : (await read(start))[row][target - start]);
+  const scores = cases.map(() => -Infinity);
+  const targets = cases.flatMap((one, row) => targetsOf(one).flatMap((item) => (item < 0 ? [] : { row, item })));
+  for (const { row, item } of targets.sort((a, b) => a.item - b.item)) {
+    const start = blockOf(item);
+    scores[row] = Math.max(scores[row], (await read(start))[row][item - start]);
   }
   return scores;
+}
+
+/** The hit rate and NDCG of one case. An ideal list has as many targets at its head as fit. */
+function credit(targets: readonly number[], top: readonly Scored[], best: number, k: number) {
+  const rankOf = (score: number) => top.findLastIndex((other) => other.score >= score) + 1;
+  const ranks =
+    targets.length === 1 ? [best] : top.flatMap(({ index, score }) => (targets.includes(index) ? rankOf(score) : []));
+  const gain = (places: number[]) => places.reduce((sum, rank) => sum + gainOf(rank, k), 0);
+  return {
+    hit: ranks.filter((rank) => rank > 0 && rank <= k).length / targets.length,
+    gain: gain(ranks) / gain(targets.map((_, i) => i + 1)),
+  };
 }
 
 /**
@@ -91,13 +116,19 @@ async function targetScores(read: BlockReader, cases: readonly HeldOut[]): Promi
 export async function rankTargets(
   scorer: Scorer,
   cases: readonly HeldOut[],
-  { k, negatives, includeSeen, seed }: RankingProtocol,
+  { k, negatives, includeSeen, seed, signal }: RankingProtocol,
 ): Promise<Ranks> {
   const { itemCount } = scorer;
-  const result = { ranks: new Int32Array(cases.length), recommended: new Uint8Array(itemCount) };
-  const tallyOf = ({ user, history, target }: HeldOut, wanted: number) => {
+  const result = {
+    ranks: new Int32Array(cases.length),
+    hits: new Float64Array(cases.length),
+    gains: new Float64Array(cases.length),
+    recommended: new Uint8Array(itemCount),
+  };
+  const tallyOf = (one: HeldOut, wanted: number) => {
     if (negatives === undefined) return amongAll(wanted, k);
-    const known = target < 0 ? [] : [target];
+    const { user, history } = one;
+    const known = targetsOf(one).filter((item) => item >= 0);
     const excluded = new Set([...(includeSeen ? [] : history), ...known]);
     const random = new Random(deriveSeed(seed, 'negatives', user));
     return amongSome(wanted, k, [...sampleItems(negatives, itemCount, excluded, random), ...known]);
@@ -106,14 +137,19 @@ export async function rankTargets(
   const order = [...cases.keys()].sort((a, b) => blockOf(cases[a].target) - blockOf(cases[b].target));
   const histories = order.map((i) => cases[i].history);
   await inBatches(scorer, histories, includeSeen, async (read, first, count) => {
+    signal?.throwIfAborted();
     const batch = order.slice(first, first + count).map((i) => cases[i]);
     const wanted = await targetScores(read, batch);
     const tallies = batch.map((one, row) => tallyOf(one, wanted[row]));
     await sweep(read, itemCount, tallies);
     for (const [row, tally] of tallies.entries()) {
       const { rank, top } = tally.finish();
-      result.ranks[order[first + row]] = wanted[row] > -Infinity ? rank : 0;
-      for (const item of top) result.recommended[item] = 1;
+      const at = order[first + row];
+      result.ranks[at] = wanted[row] > -Infinity ? rank : 0;
+      const { hit, gain } = credit(targetsOf(batch[row]), top, result.ranks[at], k);
+      result.hits[at] = hit;
+      result.gains[at] = gain;
+      for (const { index } of top.slice(0, k)) result.recommended[index] = 1;
     }
   });
   return result;
@@ -123,15 +159,19 @@ export async function rankTargets(
 export const gainOf = (rank: number, k: number) => (rank > 0 && rank <= k ? 1 / Math.log2(rank + 1) : 0);
 
 /** A target without a rank counts as a miss. */
-export function metricsOf({ ranks, recommended }: Ranks, protocol: RankingProtocol, label: string): RankingMetrics {
+export function metricsOf(
+  { ranks, hits, gains, recommended }: Ranks,
+  protocol: RankingProtocol,
+  label: string,
+): RankingMetrics {
   const { k, negatives, includeSeen } = protocol;
-  const mean = (of: (rank: number) => number) => ranks.reduce((sum, rank) => sum + of(rank), 0) / ranks.length;
+  const mean = (values: Float64Array) => values.reduce((sum, value) => sum + value, 0) / values.length;
   const candidates = negatives === undefined ? 'full ranking' : `${negatives} sampled negatives`;
   return {
     protocol: `${label}, ${candidates}, seen items ${includeSeen ? 'kept' : 'removed'}`,
-    [`hr@${k}`]: mean((rank) => Number(rank > 0 && rank <= k)),
-    [`ndcg@${k}`]: mean((rank) => gainOf(rank, k)),
-    mrr: mean((rank) => (rank > 0 ? 1 / rank : 0)),
+    [`hr@${k}`]: mean(hits),
+    [`ndcg@${k}`]: mean(gains),
+    mrr: mean(Float64Array.from(ranks, (rank) => (rank > 0 ? 1 / rank : 0))),
     [`coverage@${k}`]: recommended.reduce((sum, one) => sum + one, 0) / recommended.length,
     users: ranks.length,
   } as RankingMetrics;
@@ -147,8 +187,9 @@ export async function rankingMetrics(
   const own = await rankTargets(scorer, cases.slice(...ownRange(cases.length)), protocol);
   const purpose = `evaluating on ${cases.length} users`;
   const ranks = Int32Array.from(gatherValues(purpose, [...own.ranks]).flat());
+  const [hits, gains] = [own.hits, own.gains].map((part) => Float64Array.from(gatherValues(purpose, [...part]).flat()));
   const recommended = world()
     .gather(purpose, own.recommended)
     .reduce((some, more) => some.map((one, item) => one | more[item]));
-  return metricsOf({ ranks, recommended }, protocol, label);
+  return metricsOf({ ranks, hits, gains, recommended }, protocol, label);
 }

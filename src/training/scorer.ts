@@ -1,4 +1,5 @@
 /** Scoring a catalogue of any size in bounded memory: a batch of histories against a block of items at a time. */
+import { pace } from './pace';
 
 /** Anything that can say how likely each item is to come next. */
 export interface Scorer {
@@ -35,6 +36,7 @@ export async function inBatches(
     let latest: { start: number; rows: Float32Array[] } | undefined;
     const read = async (start: number) => {
       if (latest?.start === start) return latest.rows;
+      await pace();
       const count = Math.min(blocking.items, scorer.itemCount - start);
       const block = await scores.block(start, count);
       const rows = batch.map((history, i) => {
@@ -82,6 +84,40 @@ export function byCounts(itemCount: number, counts?: ArrayLike<number>): Scorer 
         return scores;
       },
     }),
+  };
+}
+
+/** Scores each user's own items by how often they had them, above all others. `counts` settles the rest. */
+export function byOwnCounts(itemCount: number, counts: Float32Array): Scorer {
+  const most = counts.reduce((a, b) => Math.max(a, b), 0);
+  const general = byCounts(
+    itemCount,
+    counts.map((count) => count / (most + 1)),
+  );
+  return adjusted(general, (scores, start, history) => {
+    for (const item of history) if (item >= start && item < start + scores.length) scores[item - start]++;
+  });
+}
+
+/** `scorer`, with each history's part of each block changed in place. */
+export function adjusted(
+  scorer: Scorer,
+  change: (scores: Float32Array, start: number, history: Int32Array) => void,
+): Scorer {
+  return {
+    itemCount: scorer.itemCount,
+    async open(histories) {
+      const scores = await scorer.open(histories);
+      return {
+        async block(start, count) {
+          const block = await scores.block(start, count);
+          for (const [row, history] of histories.entries())
+            change(block.subarray(row * count, (row + 1) * count), start, history);
+          return block;
+        },
+        dispose: () => scores.dispose?.(),
+      };
+    },
   };
 }
 

@@ -34,6 +34,7 @@ const everywhere = {
     StepReport StopReason StreamDecoder SyntheticOptions Task TextInput TextModel TextPair ThresholdCalibration
     ThresholdCalibrationOptions TokenExample TokenMetrics TokenTimingCalibration TrainTokenizerOptions
     TransformerConfig TransformerOptions VCCOptions
+    IdVector RecommendAllOptions
     AttentionDefinition RegisteredAttention Chat ChatMessage ChatOptions LoRAOptions ReadProgress`),
 };
 

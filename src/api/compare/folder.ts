@@ -10,7 +10,7 @@ import type { Outcome } from './trial';
 
 const format = 'longspan-comparison-progress';
 const record = v.custom<Record<string, unknown>>(isRecord);
-const ranks = v.array(v.number());
+const ranks = v.array(v.union([v.number(), v.tuple([v.number(), v.number()])]));
 
 const progressSchema = v.object({
   format: v.literal(format),

@@ -1,4 +1,5 @@
 /** From the outcomes of all methods to the comparison. */
+import { distortions, habitsOfTargets } from '../../data/interactions/habits';
 import { backendInfo } from '../../kernels/backends';
 import type { TransformerConfig } from '../../models/config';
 import { type Comparison, comparisonFormat, type Item, type MethodResult } from './result';
@@ -8,8 +9,10 @@ import { choose, qualityOf } from './verdict';
 /** With fewer users, hits are so few that the normal approximation behind the intervals is poor. */
 const fewUsers = 200;
 
-function cautionsOf({ data, split }: Trial, results: MethodResult[]): string[] {
-  const cautions = [...data.warnings];
+function cautionsOf({ data, split, settings }: Trial, results: MethodResult[]): string[] {
+  const protocol = { ties: settings.split.ties, includeSeen: settings.includeSeen };
+  const remedies = { ties: 'set "ties" to basket', repeats: 'set "includeSeen"' };
+  const cautions = [...data.warnings, ...distortions(habitsOfTargets(data, split.test), protocol, remedies)];
   if (data.label === 'synthetic')
     cautions.push('This is the built-in synthetic log, which says nothing about real data.');
   const users = Math.min(split.validation.length, split.test.length);

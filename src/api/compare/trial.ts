@@ -9,7 +9,8 @@ import type { TransformerOptions } from '../../models/config';
 import { metricsOf, rankTargets } from '../../training/ranking';
 import type { Scorer } from '../../training/scorer';
 import { BERT4Rec, type BERT4RecFitOptions } from '../recommend/bert4rec';
-import { recommend, splitFor } from '../recommend/ranker';
+import { splitFor } from '../recommend/numbering';
+import { recommend } from '../recommend/ranker';
 import { SASRec } from '../recommend/sasrec';
 import { type Contender, type Settings, where } from './options';
 import type { Training } from './result';
@@ -62,7 +63,10 @@ export class Trial {
       const result = await rankTargets(scorer, cases, protocol);
       return {
         rate: (1000 * cases.length) / (performance.now() - started),
-        ranks: Array.from(result.ranks, (rank) => (rank <= k ? rank : 0)),
+        ranks: Array.from(result.ranks, (rank, i): Ranks[number] => {
+          if (cases[i].basket) return [result.hits[i], result.gains[i]];
+          return rank <= k ? rank : 0;
+        }),
         protocol: metricsOf(result, protocol, this.split.name).protocol,
       };
     };

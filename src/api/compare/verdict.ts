@@ -2,8 +2,11 @@
 import { gainOf } from '../../training/ranking';
 import type { Estimate, Quality } from './result';
 
-/** Each user's rank of the target, or 0 if it is below the cut-off. All methods list the users in one order. */
-export type Ranks = readonly number[];
+/**
+ * Each user's rank of the target, or 0 if it is below the cut-off. A basket has its hit rate and NDCG instead.
+ * All methods list the users in one order.
+ */
+export type Ranks = readonly (number | [hit: number, gain: number])[];
 
 const z95 = 1.96;
 /** How many times as fast a method must train to displace the leader. A smaller gap could be timing noise. */
@@ -17,13 +20,14 @@ function estimate(values: readonly number[], floor: number): Estimate {
   return { mean, low: Math.max(floor, mean - margin), high: Math.min(1, mean + margin) };
 }
 
-const gain = (rank: number) => gainOf(rank, Infinity);
+const hit = (rank: Ranks[number]) => (typeof rank === 'number' ? Math.sign(rank) : rank[0]);
+const gain = (rank: Ranks[number]) => (typeof rank === 'number' ? gainOf(rank, Infinity) : rank[1]);
 
 export function qualityOf(ranks: Ranks, reference: Ranks): Quality {
   const differences = ranks.map((rank, user) => gain(rank) - gain(reference[user]));
   return {
     ndcg: estimate(ranks.map(gain), 0),
-    hr: estimate(ranks.map(Math.sign), 0),
+    hr: estimate(ranks.map(hit), 0),
     difference: estimate(differences, -1),
   };
 }

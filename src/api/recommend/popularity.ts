@@ -1,10 +1,11 @@
 import type { Catalogue } from '../../data/interactions/catalogue';
 import type { Interactions } from '../../data/interactions/interactions';
 import type { SplitOptions } from '../../data/interactions/split';
-import { parseOptions } from '../../data/options';
+import { flag, parseOptions } from '../../data/options';
 import * as v from '../../data/valibot';
-import { byCounts, type Scorer } from '../../training/scorer';
-import { countItems, Ranker, splitFor, splitOption } from './ranker';
+import { byCounts, byOwnCounts, type Scorer } from '../../training/scorer';
+import { splitFor } from './numbering';
+import { countItems, Ranker, splitOption } from './ranker';
 
 /** The baseline that any recommender must beat: it scores an item by how often it occurs in training. */
 export class Popularity extends Ranker {
@@ -12,14 +13,21 @@ export class Popularity extends Ranker {
   private readonly split?: SplitOptions;
   /** @internal */
   readonly scorer: Scorer;
+  override readonly includeSeen: boolean;
 
-  /** Only the training part of the split is counted. The default is leave-one-out. */
-  constructor(data: Interactions, options: { split?: SplitOptions } = {}) {
+  /**
+   * Only the training part of the split is counted. The default is leave-one-out.
+   * With `personal`, each user's own items come first, by how often they had them: the rival where users repeat items.
+   */
+  constructor(data: Interactions, options: { split?: SplitOptions; personal?: boolean } = {}) {
     super();
-    this.split = parseOptions('Popularity', { split: v.optional(splitOption()) }, options).split;
+    const entries = { split: v.optional(splitOption()), personal: v.optional(flag(), false) };
+    const { split, personal } = parseOptions('Popularity', entries, options);
+    this.split = split;
+    this.includeSeen = personal;
     const { train } = splitFor(data?.items, data, this.split);
     this.items = data.items;
-    this.scorer = byCounts(this.items.size, countItems(this.items.size, train));
+    this.scorer = (personal ? byOwnCounts : byCounts)(this.items.size, countItems(this.items.size, train));
   }
 
   /** @internal */

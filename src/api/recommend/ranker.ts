@@ -1,14 +1,17 @@
 /** Recommending and evaluating in terms of the user's own ids, for any scorer. */
 
 import type { Catalogue } from '../../data/interactions/catalogue';
-import { Interactions } from '../../data/interactions/interactions';
-import { type HeldOut, type Split, type SplitOptions, splitInteractions } from '../../data/interactions/split';
-import { describe, flag, instance, integer, oneOf, parseOptions } from '../../data/options';
+import { distortions, type Habits, habitsOfTargets } from '../../data/interactions/habits';
+import type { Interactions } from '../../data/interactions/interactions';
+import { type SplitOptions, splitInteractions, withTies } from '../../data/interactions/split';
+import { abortSignal, describe, flag, instance, integer, oneOf, parseOptions } from '../../data/options';
 import { isRecord } from '../../data/storage/storage';
 import { RunningTop } from '../../data/top';
 import * as v from '../../data/valibot';
+import { pace } from '../../training/pace';
 import { type RankingMetrics, rankingMetrics } from '../../training/ranking';
-import { inBatches, type Scorer, strike, sweep } from '../../training/scorer';
+import { blocking, inBatches, type Scorer, strike, sweep } from '../../training/scorer';
+import { historiesOf, renumbered, requireInteractions } from './numbering';
 
 /** Ids are text. A number stands for its decimal form. */
 export type ItemId = string | number;
@@ -26,13 +29,20 @@ export interface SimilarOptions {
   allow?: Iterable<ItemId>;
   /** These items are never returned. */
   deny?: Iterable<ItemId>;
+  /** Stops the call, which then rejects with the signal's reason. */
+  signal?: AbortSignal;
 }
 
 export interface RecommendOptions extends SimilarOptions {
-  /** Whether items of the history may be returned. Default false. */
+  /** Whether items of the history may be returned. Default: as in training. */
   includeSeen?: boolean;
   /** What to do about an item of the history that the model has never seen. Default 'error'. */
   unknownItems?: 'error' | 'skip';
+}
+
+export interface RecommendAllOptions extends Omit<RecommendOptions, 'unknownItems'> {
+  /** The ids of the users, in the order wanted. Default: all of the log's. */
+  users?: Iterable<string | number>;
 }
 
 export interface EvaluateOptions {
@@ -44,20 +54,24 @@ export interface EvaluateOptions {
   k?: number;
   /** Ranks the target among this many uniformly sampled items. Default: among all items. */
   negatives?: number;
-  /** Whether items of the history stay in the ranking. Default false. */
+  /** Whether items of the history stay in the ranking. Default: as in training. */
   includeSeen?: boolean;
   /** Fixes the sampled items. Default 0. */
   seed?: number;
+  /** Stops the call, which then rejects with the signal's reason. */
+  signal?: AbortSignal;
 }
 
-const isList = (value: unknown): value is Iterable<ItemId> =>
+export const isList = (value: unknown): value is Iterable<ItemId> =>
   typeof value === 'object' && value !== null && Symbol.iterator in value;
 const idList = v.optional(instance<Iterable<ItemId>>(isList, 'an array of item ids'));
-const filterEntries = { k: v.optional(integer(), 10), allow: idList, deny: idList };
+const signal = v.optional(abortSignal());
+const filterEntries = { k: v.optional(integer(), 10), allow: idList, deny: idList, signal };
+export const userEntries = { users: v.optional(instance<Iterable<ItemId>>(isList, 'an array of user ids')), signal };
 export const unknownItemsOption = () => v.optional(oneOf(['error', 'skip']), 'error');
 const recommendEntries = {
   ...filterEntries,
-  includeSeen: v.optional(flag(), false),
+  includeSeen: v.optional(flag()),
   unknownItems: unknownItemsOption(),
 };
 export const splitOption = () => instance<SplitOptions>(isRecord, "an object such as { type: 'time' }");
@@ -66,35 +80,10 @@ const evaluateEntries = {
   on: v.optional(oneOf(['test', 'validation']), 'test'),
   k: v.optional(integer(), 10),
   negatives: v.optional(integer()),
-  includeSeen: v.optional(flag(), false),
+  includeSeen: v.optional(flag()),
   seed: v.optional(integer(0), 0),
+  signal,
 };
-
-/** Splits `data` and renumbers it for `items`. Unknown items leave the sequences, and an unknown target becomes -1. */
-export function splitFor(items: Catalogue, data: Interactions, options?: SplitOptions): Split {
-  if (!(data instanceof Interactions)) {
-    throw new Error(
-      `Expected Interactions, but got ${describe(data)}. Make them with loadInteractions or Interactions.fromRows.`,
-    );
-  }
-  const split = splitInteractions(data, options);
-  const indices = Int32Array.from(data.items.ids, (id) => items.indexOf(id));
-  if (indices.every((index, i) => index === i)) return split;
-  if (indices.every((index) => index < 0))
-    throw new Error(`None of the items in ${data.label} is known to the model. Check the item column.`);
-  const renumber = (sequence: Int32Array) => sequence.map((item) => indices[item]).filter((item) => item >= 0);
-  const renumberCase = ({ user, history, target }: HeldOut) => ({
-    user,
-    history: renumber(history),
-    target: indices[target],
-  });
-  return {
-    name: split.name,
-    train: split.train.map(renumber),
-    validation: split.validation.map(renumberCase),
-    test: split.test.map(renumberCase),
-  };
-}
 
 export function countItems(size: number, sequences: readonly Int32Array[]): Float32Array {
   const counts = new Int32Array(size);
@@ -110,7 +99,8 @@ interface Choice {
 
 /** Returns a function that starts a choice of the best items that the lists permit. */
 export function chooser(items: Catalogue, where: string, options: SimilarOptions): () => Choice {
-  const { k, allow, deny = [] } = parseOptions(where, filterEntries, options);
+  const { k, allow, deny = [], signal } = parseOptions(where, filterEntries, options);
+  signal?.throwIfAborted();
   const known = (ids: Iterable<ItemId>) =>
     Array.from(ids, (id) => items.indexOf(String(id))).filter((index) => index >= 0);
   const denied = known(deny);
@@ -120,6 +110,7 @@ export function chooser(items: Catalogue, where: string, options: SimilarOptions
     const top = new RunningTop(k);
     return {
       add(scores, start) {
+        signal?.throwIfAborted();
         strike(scores, start, denied);
         if (allowed) for (let i = 0; i < scores.length; i++) if (!allowed[start + i]) scores[i] = -Infinity;
         top.add(scores, start);
@@ -175,20 +166,29 @@ export async function recommend(
   items: Catalogue,
   histories: readonly (readonly ItemId[])[],
   options: RecommendOptions,
+  usuallySeen = false,
 ): Promise<Recommendation[][]> {
-  const { includeSeen, unknownItems, ...filters } = parseOptions('recommend', recommendEntries, options);
+  const { includeSeen = usuallySeen, unknownItems, ...filters } = parseOptions('recommend', recommendEntries, options);
   const choose = chooser(items, 'recommend', filters);
   if (!Array.isArray(histories))
     throw new Error(`recommendBatch: expected an array of histories, but got ${describe(histories)}.`);
-  const indices = histories.map((history) => historyIndices('recommend', items, history, unknownItems));
+  const indices: Int32Array[] = [];
+  for (const history of histories)
+    if (indices.push(historyIndices('recommend', items, history, unknownItems)) % blocking.histories === 0)
+      await pace();
   return chooseFor(scorer, indices, includeSeen, choose);
 }
+
+/** What has been said of each log, so that a loop over models says it once. */
+const warned = new WeakMap<Interactions, Set<string>>();
 
 /** What every recommender offers, given its way of scoring. */
 export abstract class Ranker {
   abstract readonly items: Catalogue;
   /** @internal */
   abstract readonly scorer: Scorer;
+  /** Whether items of the history are recommended, unless a call says otherwise. */
+  declare readonly includeSeen?: boolean;
   /** @internal The split that it was trained with. */
   trainedSplit?(): SplitOptions | undefined;
 
@@ -202,19 +202,73 @@ export abstract class Ranker {
     histories: readonly (readonly ItemId[])[],
     options: RecommendOptions = {},
   ): Promise<Recommendation[][]> {
-    return recommend(this.scorer, this.items, histories, options);
+    return recommend(this.scorer, this.items, histories, options, this.includeSeen);
   }
 
-  /** Ranks each user's held-out item. A target that the model does not know counts as a miss. */
-  async evaluate(data: Interactions, options: EvaluateOptions = {}): Promise<RankingMetrics> {
-    const { split: given, on, ...protocol } = parseOptions('evaluate', evaluateEntries, options);
-    const split = splitFor(this.items, data, given ?? this.trainedSplit?.());
-    if (split[on].length === 0) {
-      throw new Error(
-        `evaluate: the split "${split.name}" of ${data.label} holds out no ${on} items. Leave-one-out needs users with three items or more.`,
-      );
+  /** The best next items for the users of a log, in bounded memory. Items that the model does not know are skipped. */
+  async *recommendAll(
+    data: Interactions,
+    options: RecommendAllOptions = {},
+  ): AsyncGenerator<{ user: string; items: Recommendation[] }> {
+    const entries = { ...filterEntries, ...userEntries, includeSeen: recommendEntries.includeSeen };
+    const {
+      users: wanted,
+      includeSeen = this.includeSeen,
+      ...filters
+    } = parseOptions('recommendAll', entries, options);
+    const choose = chooser(this.items, 'recommendAll', filters);
+    for (const { users, histories } of historiesOf('recommendAll', this.items, data, wanted)) {
+      const lists = await chooseFor(this.scorer, histories, includeSeen ?? false, choose);
+      for (const [i, user] of users.entries()) yield { user, items: lists[i] };
     }
-    return rankingMetrics(this.scorer, split[on], protocol, split.name);
+  }
+
+  /**
+   * Ranks each user's held-out item or basket. A target that the model does not know counts as a miss. `ties` and
+   * `repeats` are the shares of targets that have the time of the item before them, and that are in their history.
+   * It warns if either distorts the figures.
+   */
+  async evaluate(data: Interactions, options: EvaluateOptions = {}): Promise<RankingMetrics & Habits> {
+    const metrics = await this.measure(data, options);
+    const protocol = {
+      ties: this.splitOf(data, options.split).ties,
+      includeSeen: options.includeSeen ?? this.includeSeen,
+    };
+    const remedies = { ties: "give the split ties: 'basket'", repeats: 'set includeSeen' };
+    const said = warned.get(data) ?? new Set();
+    warned.set(data, said);
+    for (const warning of distortions(metrics, protocol, remedies)) {
+      if (!said.has(warning)) console.warn(`longspan: in ${data.label}, ${warning}`);
+      said.add(warning);
+    }
+    return metrics;
+  }
+
+  /** @internal The split that is `given`, or else the one of training, whose ties are the default of any other. */
+  splitOf(data: Interactions, given?: SplitOptions): SplitOptions {
+    const trained = this.trainedSplit?.();
+    const usual = requireInteractions(data).hasTimes ? trained?.ties : undefined;
+    return withTies(given ?? { type: 'leave-one-out', ...trained, ties: undefined }, usual);
+  }
+
+  /** @internal `evaluate` without its warnings. */
+  async measure(data: Interactions, options: EvaluateOptions): Promise<RankingMetrics & Habits> {
+    const { split: given, on, includeSeen, ...rest } = parseOptions('evaluate', evaluateEntries, options);
+    const chosen = this.splitOf(data, given);
+    const own = splitInteractions(data, chosen);
+    const split = renumbered(this.items, data, own);
+    if (split[on].length === 0) {
+      const need =
+        'after' in chosen
+          ? 'It tests only later events, and validates none'
+          : `Leave-one-out needs users with three ${chosen.ties === 'basket' ? 'baskets' : 'items'} or more`;
+      throw new Error(`evaluate: the split "${split.name}" of ${data.label} holds out no ${on} items. ${need}.`);
+    }
+    const protocol = { ...rest, includeSeen: includeSeen ?? this.includeSeen ?? false };
+    return {
+      ...(await rankingMetrics(this.scorer, split[on], protocol, split.name)),
+      ...habitsOfTargets(data, own[on]),
+    };
   }
 }
 

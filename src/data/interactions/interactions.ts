@@ -93,6 +93,16 @@ export class Interactions {
     return new Interactions(withTitles(kCore(this.log, users, items), titles), this.label, this.warnings, this.reading);
   }
 
+  /** @internal The times of the first event and the last, if the data has times. */
+  timeRange(): [first: number, last: number] | undefined {
+    const { times, offsets } = this.log;
+    if (!times) return undefined;
+    let [first, last] = [Infinity, -Infinity];
+    for (let user = 0; user < this.users.size; user++)
+      [first, last] = [Math.min(first, times[offsets[user]]), Math.max(last, times[offsets[user + 1] - 1])];
+    return [first, last];
+  }
+
   /** A hash of the ids, order and times. The label, the titles and the file's format do not count. */
   fingerprint(): string {
     return fingerprint(this.log);

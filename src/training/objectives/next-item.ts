@@ -1,5 +1,6 @@
 /** How SASRec and BERT4Rec turn users' sequences into a loss. */
 
+import { basketEnd, basketStart } from '../../data/interactions/baskets';
 import type { Random } from '../../data/random';
 import * as tf from '../../kernels/tf';
 import type { SequentialRecommender } from '../../models/sequential-recommender';
@@ -19,9 +20,14 @@ export interface NextItemSettings extends ItemLossSettings {
   lastItemRate?: number;
 }
 
+/** Where the stretch of `length` that an epoch trains on begins, among `total` items. */
+function cropStart(total: number, length: number, settings: NextItemSettings, random: Random): number {
+  const spare = Math.max(0, total - length);
+  return settings.crop === 'random' ? random.below(spare + 1) : spare;
+}
+
 function crop(sequence: Int32Array, length: number, settings: NextItemSettings, random: Random): Int32Array {
-  const spare = Math.max(0, sequence.length - length);
-  const start = settings.crop === 'random' ? random.below(spare + 1) : spare;
+  const start = cropStart(sequence.length, length, settings, random);
   return sequence.subarray(start, start + length);
 }
 
@@ -38,8 +44,44 @@ function masked(
 }
 
 /**
- * Every sequence must have at least two items.
+ * An example in which no target sees an item of its own basket. Baskets are shuffled anew each time. A causal model
+ * predicts a random item of the next basket from every place, and a bidirectional one has whole baskets masked.
+ */
+export function basketExample(
+  { causal, maskToken, body }: SequentialRecommender,
+  sequence: Int32Array,
+  times: Float64Array,
+  settings: NextItemSettings,
+  random: Random,
+): Example {
+  const { maxLength } = body.config;
+  const lastBasket = basketStart(times, times.length - 1);
+  // A long last basket must leave room for something to predict it from.
+  const total = causal ? lastBasket : Math.min(times.length, lastBasket + Math.ceil(maxLength / 4));
+  const from = cropStart(total, maxLength, settings, random);
+  const to = Math.min(total, from + maxLength);
+  const [input, targets] = [new Int32Array(to - from), new Int32Array(to - from).fill(-1)];
+  const { maskRate = 0, lastItemRate = 0 } = settings;
+  for (let start = basketStart(times, from), end = start; start < to; start = end) {
+    end = basketEnd(times, start);
+    const order = random.permutation(end - start);
+    const nextSize = causal ? basketEnd(times, end) - end : 0;
+    const forced = () => end >= to && (random.uniform() < lastItemRate || targets.every((target) => target < 0));
+    const hidden = !causal && (random.uniform() < maskRate || forced());
+    for (let i = Math.max(start, from); i < Math.min(end, to); i++) {
+      const item = sequence[start + order[i - start]];
+      input[i - from] = hidden ? maskToken : item;
+      if (causal) targets[i - from] = sequence[end + random.below(nextSize)];
+      else if (hidden) targets[i - from] = item;
+    }
+  }
+  return { input, targets };
+}
+
+/**
+ * Every sequence must have at least two items, or two baskets.
  * @param sparse Reads the embeddings, if they are to get a sparse gradient.
+ * @param times The times of each sequence's items, if those that share one are a basket.
  */
 export function nextItemLoss(
   network: SequentialRecommender,
@@ -48,9 +90,11 @@ export function nextItemLoss(
   random: Random,
   sparse?: RowReader,
   share: Share = wholeBatch,
+  times?: Float64Array[],
 ): BatchLoss {
   const { maxLength } = network.body.config;
-  const examples = sequences.map((sequence): Example => {
+  const examples = sequences.map((sequence, user): Example => {
+    if (times) return basketExample(network, sequence, times[user], settings, random);
     if (!network.causal)
       return masked(crop(sequence, maxLength, settings, random), network.maskToken, settings, random);
     const items = crop(sequence, maxLength + 1, settings, random);

@@ -8,6 +8,7 @@ import { decodeSafetensors, encodeSafetensors, type HostTensors } from '../../..
 import { encodeJson, isRecord, readJson, storage } from '../../../data/storage/storage';
 import * as v from '../../../data/valibot';
 import { onFirstRank } from '../../../training/ranks/world';
+import { readUsage, type Usage, usageEntries } from '../../recommend/usage';
 
 export interface ItemCodes {
   books: number;
@@ -17,12 +18,10 @@ export interface ItemCodes {
 }
 
 /** A LISA recommender without its embeddings. */
-export interface Compressed {
+export interface Compressed extends Usage {
   kind: string;
   options: Record<string, unknown>;
   items: Catalogue;
-  /** How often each item occurred in training. */
-  counts?: number[];
   /** The codes of histories, and for Mini those of targets too. */
   tables: ItemCodes[];
   weights: HostTensors;
@@ -43,7 +42,7 @@ const manifestSchema = v.object({
   tables: v.pipe(v.array(tableSchema), v.minLength(1), v.maxLength(2)),
   fingerprint: v.string(),
   items: v.unknown(),
-  counts: v.optional(v.array(v.number())),
+  ...usageEntries,
 });
 
 const isManifest = (json: unknown): json is Record<string, unknown> => isRecord(json) && json.format === format;
@@ -105,7 +104,7 @@ export async function readCompressed(folder: string): Promise<Compressed> {
   if (!parsed.success) throw damaged(`${manifestFile} is malformed at "${v.getDotPath(parsed.issues[0])}"`);
   const { fingerprint, ...manifest } = parsed.output;
   const items = Catalogue.fromJSON(manifest.items);
-  if (manifest.counts && manifest.counts.length !== items.size) throw damaged('its counts do not match its items');
+  if (!readUsage(manifest, items.size)) throw damaged('its counts or retired items do not match its items');
 
   // BERT4Rec has its mask token after the items.
   const rows = items.size + Number(manifest.kind === 'BERT4Rec');

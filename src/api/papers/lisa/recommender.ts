@@ -24,6 +24,7 @@ import {
   unknownItemsOption,
 } from '../../recommend/ranker';
 import { Recommender } from '../../recommend/recommender';
+import { withoutRetired } from '../../recommend/usage';
 import { type Compressed, fingerprintOf, readCompressed, writeCompressed } from './export';
 import { decodeState, encodeState } from './user-state';
 
@@ -36,6 +37,7 @@ const quantizerWeights = /^tokens$|^blocks\.0\.attention\.\w+\.similarity$/;
  */
 export class LISARecommender extends Ranker {
   readonly items: Catalogue;
+  override readonly includeSeen: boolean;
   private readonly parameters: Parameters;
   private readonly body: Transformer;
   private readonly coded: CodedItems;
@@ -83,10 +85,12 @@ export class LISARecommender extends Ranker {
       this.blank = blank;
       this.widths = layers.map(({ settings }) => settings.books * settings.codewords);
     }
-    this.scorer = withColdStart(
-      { itemCount: items.size, open: (histories) => this.scores(histories) },
-      () => model.counts,
+    const scorer: Scorer = { itemCount: items.size, open: (histories) => this.scores(histories) };
+    this.scorer = withoutRetired(
+      withColdStart(scorer, () => model.counts),
+      () => model,
     );
+    this.includeSeen = model.includeSeen ?? false;
   }
 
   /** Freezes a SASRec or BERT4Rec whose first layer is LISA. The model is left as it is, and may be disposed. */
@@ -105,8 +109,11 @@ export class LISARecommender extends Ranker {
         ? { shares: await tensors.shares.data<'float32'>(), targets: await tensors.targets.data<'float32'>() }
         : undefined;
       const weights = await toHost([...model.weights].filter(([name]) => !quantizerWeights.test(name)));
-      const { kind, items, config, trainingCounts: counts } = model;
-      return new LISARecommender({ kind, options: { ...config }, items, counts, tables, weights }, 'the model', soft);
+      const { kind, items, config } = model;
+      // Of the split it keeps only the ties, so that baskets are still tested as baskets.
+      const { counts, includeSeen, retired, split: { ties } = {} } = model.usage;
+      const usage = { counts, includeSeen, retired, split: ties && ({ type: 'leave-one-out', ties } as const) };
+      return new LISARecommender({ kind, options: { ...config }, items, ...usage, tables, weights }, 'the model', soft);
     } finally {
       tf.dispose(tensors);
     }
@@ -173,13 +180,25 @@ export class LISARecommender extends Ranker {
     const [{ dim }, itemCount] = [this.body.config, this.items.size];
     const open = () => this.coded.scores(() => tf.tensor(values.subarray(0, dim), [1, dim]));
     const scorer = events > 0 ? { itemCount, open } : byCounts(itemCount, this.model.counts);
-    return (await chooseFor(scorer, [new Int32Array()], true, choose))[0];
+    return (
+      await chooseFor(
+        withoutRetired(scorer, () => this.model),
+        [new Int32Array()],
+        true,
+        choose,
+      )
+    )[0];
   }
 
   dispose(): void {
     this.blank?.dispose();
     this.coded.dispose();
     this.parameters.dispose();
+  }
+
+  /** @internal */
+  override trainedSplit() {
+    return this.model.split;
   }
 
   private requireAlive(): void {
