@@ -79,7 +79,8 @@ const mean = (values: number[]) => values.reduce((a, b) => a + b) / values.lengt
 
 function memoryOf({ body }: TokenNetwork) {
   const load = { batch: passages, promptLength, maxTokens };
-  const maxBytes = fullBatch * sequenceBytes(body, batchMaxSettings({ variant: 'chunked', ranking: 'average' }, body, load));
+  const maxBytes =
+    fullBatch * sequenceBytes(body, batchMaxSettings({ variant: 'chunked', ranking: 'average' }, body, load));
   return { maxBytes, cap: batchMaxSettings({ variant: 'batch-max', ranking: 'average', maxBytes }, body, load).budget };
 }
 

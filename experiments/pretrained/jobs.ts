@@ -42,7 +42,8 @@ export function watchStalls(): () => number {
 export async function timed(generate: () => AsyncIterable<GeneratedPiece>) {
   const [started, longestStall] = [performance.now(), watchStalls()];
   const times: number[] = [];
-  for await (const { sequence, id } of generate()) if (sequence === 0 && id !== undefined) times.push(performance.now());
+  for await (const { sequence, id } of generate())
+    if (sequence === 0 && id !== undefined) times.push(performance.now());
   return {
     firstSeconds: (times[0] - started) / 1000,
     laterSeconds: (times[times.length - 1] - times[0]) / (times.length - 1) / 1000,
