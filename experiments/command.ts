@@ -1,5 +1,13 @@
 /** The command line that experiments share. */
+import { join } from 'node:path';
 import { parseArgs } from 'node:util';
+
+/** A file or folder among the real data sets. */
+export function dataPath(name: string): string {
+  const folder = process.env.LONGSPAN_DATA;
+  if (!folder) throw new Error(`Set LONGSPAN_DATA to a folder that holds ${name}.`);
+  return join(folder, name);
+}
 
 /** The rows with these names, or all of them if none is given. */
 export function chosenRows<Row>(rows: Record<string, Row>, names: string[]): [string, Row][] {

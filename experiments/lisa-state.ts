@@ -1,7 +1,7 @@
 // How far a LISA user state parts from `recommend` once a history is longer than `maxLength`, on ML-100K.
 //   LONGSPAN_DATA=FOLDER npx tsx experiments/lisa-state.ts [DECAY ...]
-import { join } from 'node:path';
 import { LISARecommender, loadInteractions, type Recommendation, SASRec, useBackend } from 'longspan';
+import { dataPath } from './command';
 
 /** Histories are cut at these lengths. The default `maxLength` is 200. */
 const lengths = [200, 220, 300, 400];
@@ -9,10 +9,8 @@ const lengths = [200, 220, 300, 400];
 const shared = (a: Recommendation[], b: Recommendation[]) => a.filter((x) => b.some(({ id }) => id === x.id)).length;
 
 async function main(decays: number[]) {
-  const root = process.env.LONGSPAN_DATA;
-  if (!root) throw new Error('Set LONGSPAN_DATA to a folder that holds ml-100k/u.data.');
   const backend = await useBackend('auto');
-  const data = await loadInteractions(join(root, 'ml-100k', 'u.data'));
+  const data = await loadInteractions(dataPath('ml-100k/u.data'));
   const histories = data.users.ids.map((_, user) => Array.from(data.sequence(user), (item) => data.items.ids[item]));
   for (const decay of decays) {
     const model = new SASRec({ items: data.items, attention: { type: 'lisa', decay } });

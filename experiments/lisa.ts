@@ -5,6 +5,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { LISARecommender, lisaPreset, loadInteractions, SASRec, type TransformerOptions, useBackend } from 'longspan';
+import { dataPath } from './command';
 
 const runs: Record<string, TransformerOptions> = {
   base: lisaPreset({ codewords: 128 }),
@@ -48,12 +49,10 @@ async function compression(model: SASRec): Promise<number> {
 }
 
 async function main(names: string[]) {
-  const root = process.env.LONGSPAN_DATA;
-  if (!root) throw new Error('Set LONGSPAN_DATA to a folder that holds ml-1m/ml-1m.txt.');
   const unknown = names.find((name) => !Object.hasOwn(runs, name));
   if (unknown) throw new Error(`There is no run "${unknown}". The runs are ${Object.keys(runs).join(', ')}.`);
   const backend = await useBackend('auto');
-  const data = await loadInteractions(join(root, 'ml-1m', 'ml-1m.txt'));
+  const data = await loadInteractions(dataPath('ml-1m/ml-1m.txt'));
   for (const name of names.length > 0 ? names : Object.keys(runs)) {
     const model = new SASRec({ items: data.items, ...runs[name], maxLength });
     const { seed, bestEpoch } = await model.fit(data, recipe);

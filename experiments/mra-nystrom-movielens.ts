@@ -1,7 +1,6 @@
 /** The MovieLens-100K protocol that the MRA and Nyströmformer experiments share. */
-import { join } from 'node:path';
 import { type AttentionConfig, BERT4Rec, loadInteractions, SASRec, useBackend } from 'longspan';
-import { chosenRows } from './command';
+import { chosenRows, dataPath } from './command';
 
 export type Rows = Record<string, AttentionConfig>;
 
@@ -12,11 +11,9 @@ const recipes = {
 
 /** Trains each named row from scratch. The trained dense model is also tested with every other row swapped in. */
 export async function movielens(kind: keyof typeof recipes, rows: Rows, names: string[]): Promise<void> {
-  const folder = process.env.LONGSPAN_DATA;
-  if (!folder) throw new Error('Set LONGSPAN_DATA to a folder that holds ml-100k/u.data.');
   const chosen = chosenRows(rows, names);
   const backend = await useBackend('auto');
-  const data = await loadInteractions(join(folder, 'ml-100k', 'u.data'));
+  const data = await loadInteractions(dataPath('ml-100k/u.data'));
   const { Model, sizes, epochs } = recipes[kind];
   const report = async (name: string, model: SASRec | BERT4Rec) => {
     const [validation, test] = [await model.evaluate(data, { on: 'validation' }), await model.evaluate(data)];

@@ -4,7 +4,6 @@
  * TASK is `copy`, `memory`, `retrieval` or `movielens` (LONGSPAN_DATA must hold ml-100k/u.data). ROW names rows of the
  * tables below, by default all. With `--validation`, which is for choosing settings, no test data is read.
  */
-import { join } from 'node:path';
 import * as tf from '@tensorflow/tfjs';
 import {
   type AttentionConfig,
@@ -16,7 +15,7 @@ import {
   type TransformerOptions,
   useBackend,
 } from 'longspan';
-import { chosenRows, chosenTask, run } from './command';
+import { chosenRows, chosenTask, dataPath, run } from './command';
 
 type Rows = Record<string, (test: boolean) => Promise<object>>;
 
@@ -93,9 +92,7 @@ async function retrieval(attention: Extract<AttentionConfig, { type: 'reformer' 
 }
 
 async function movielens(options: TransformerOptions, test: boolean) {
-  const folder = process.env.LONGSPAN_DATA;
-  if (!folder) throw new Error('Set LONGSPAN_DATA to a folder that holds ml-100k/u.data.');
-  const data = await loadInteractions(join(folder, 'ml-100k', 'u.data'));
+  const data = await loadInteractions(dataPath('ml-100k/u.data'));
   const model = new SASRec({ items: data.items, ...options });
   const { epochs, bestEpoch = epochs.length } = await model.fit(data, { epochs: 30, patience: 30, batchSize: 64 });
   const { validation } = epochs[bestEpoch - 1];

@@ -3,7 +3,6 @@
  *
  *     LONGSPAN_DATA=folder npx tsx experiments/treeformer.ts dense fine fine-2 bootstrapped frozen
  */
-import { join } from 'node:path';
 import {
   type AttentionChoice,
   bootstrapTrees,
@@ -15,7 +14,7 @@ import {
   SASRec,
   useBackend,
 } from 'longspan';
-import { run } from './command';
+import { dataPath, run } from './command';
 
 const percent = (share: number) => `${(100 * share).toFixed(1)}%`;
 
@@ -31,9 +30,7 @@ const trees = { type: 'treeformer', height: 3, balance: 0.03 } as const;
 
 /** Trains SASRec, with its defaults, for 15 epochs in all, and reads the test figures once. */
 async function movieLens(name: string, train: (data: Interactions) => Promise<SASRec>): Promise<void> {
-  const folder = process.env.LONGSPAN_DATA;
-  if (!folder) throw new Error('Set LONGSPAN_DATA to a folder that holds ml-1m/ml-1m.txt.');
-  const data = await loadInteractions(join(folder, 'ml-1m', 'ml-1m.txt'));
+  const data = await loadInteractions(dataPath('ml-1m/ml-1m.txt'));
   const model = await train(data);
   console.log(name, await model.evaluate(data));
   if (name !== 'dense') {

@@ -4,10 +4,9 @@
  * TASK is `movielens` (LONGSPAN_DATA must hold ml-100k/u.data) or `lookup`. ROW names rows of its table, by default
  * all. With `--validation`, which is for choosing settings, no test data is read.
  */
-import { join } from 'node:path';
 import { BERT4Rec, BERTClassifier, type LabelledInput, loadInteractions, useBackend, type VCCOptions } from 'longspan';
 import { Random } from '../src/data/random';
-import { chosenRows, chosenTask, run } from './command';
+import { chosenRows, chosenTask, dataPath, run } from './command';
 
 type Compression = VCCOptions | 'none';
 
@@ -20,9 +19,7 @@ interface Experiment {
 const movielens: Experiment = {
   rows: { dense: 'none', vcc: { type: 'vcc', localLayers: 1, localSize: 50, segmentSize: 8, expanded: 4 } },
   async prepare(test) {
-    const folder = process.env.LONGSPAN_DATA;
-    if (!folder) throw new Error('Set LONGSPAN_DATA to a folder that holds ml-100k/u.data.');
-    const data = await loadInteractions(join(folder, 'ml-100k', 'u.data'));
+    const data = await loadInteractions(dataPath('ml-100k/u.data'));
     return async (compression) => {
       const model = new BERT4Rec({ items: data.items, compression: compression === 'none' ? undefined : compression });
       const recipe = { epochs: 25, batchSize: 32, schedule: 'cosine', progress: true } as const;

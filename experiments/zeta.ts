@@ -4,7 +4,6 @@
  * TASK is `movielens` (LONGSPAN_DATA must hold ml-1m/ml-1m.txt) or `recall`. ATTENTION names rows of the tables
  * below, by default all. With `--validation`, which is for choosing settings, no test data is read.
  */
-import { join } from 'node:path';
 import * as tf from '@tensorflow/tfjs';
 import {
   type AttentionConfig,
@@ -14,7 +13,7 @@ import {
   SASRec,
   useBackend,
 } from 'longspan';
-import { chosenRows, chosenTask, run } from './command';
+import { chosenRows, chosenTask, dataPath, run } from './command';
 
 interface Experiment {
   rows: Record<string, AttentionConfig>;
@@ -24,9 +23,7 @@ interface Experiment {
 const movielens: Experiment = {
   rows: { dense: { type: 'dense' }, zeta: { type: 'zeta' }, paper: { type: 'zeta', preset: 'paper' } },
   async run(attention, test) {
-    const folder = process.env.LONGSPAN_DATA;
-    if (!folder) throw new Error('Set LONGSPAN_DATA to a folder that holds ml-1m/ml-1m.txt.');
-    const data = await loadInteractions(join(folder, 'ml-1m', 'ml-1m.txt'));
+    const data = await loadInteractions(dataPath('ml-1m/ml-1m.txt'));
     const model = new SASRec({ items: data.items, attention });
     const { epochs, bestEpoch = epochs.length } = await model.fit(data, { epochs: 15, progress: true });
     const result = { validation: epochs[bestEpoch - 1].validation, ...(test && { test: await model.evaluate(data) }) };

@@ -3,7 +3,7 @@
  * indentation, in 1,024 subwords. Of every ten stretches of 32K characters, one is for validation and one for the test.
  */
 import { readFileSync } from 'node:fs';
-import { CausalLM, Tokenizer } from '../../src';
+import { type AttentionConfig, CausalLM, Tokenizer } from '../../src';
 import { readAndDispose } from '../../src/ops/read';
 import { type Learner, type Row, type Task, window } from './task';
 
@@ -35,20 +35,22 @@ function learnerOf(data: ReturnType<typeof corpus>, length: number, row: Row, se
     { length, batchSize: 1, learningRate: 0.006, schedule: 'linear', decayTo: 0.02 },
   ] as const;
   return {
-    async train(stage, steps, onStep) {
+    async train(stage, maxSeconds) {
       if (stage > 0) {
         const earlier = model;
         model = earlier.withAttention(row.attention);
         earlier.dispose();
       }
-      const warmupSteps = Math.min(20, Math.floor(steps / 8));
-      await model.fit(data.training, { ...stages[stage], maxSteps: steps, warmupSteps, progress: false, onStep });
+      return (await model.fit(data.training, { ...stages[stage], maxSeconds, warmupSteps: 10, progress: false })).steps;
     },
     quality: async (part) => (await model.evaluate(data[part], { length })).loss,
     inference: () => () => readAndDispose(model.hiddenStates(data.validation.subarray(0, length))),
     dispose: () => model.dispose(),
   };
 }
+
+/** Alone, every method loses to a window here, so each gets one in its first layer. */
+const overWindow = (method: AttentionConfig): Row => ({ attention: [window(32), method] });
 
 export const code = (length: number): Task => ({
   title: `Source code at ${length / 1024}K`,
@@ -58,7 +60,13 @@ export const code = (length: number): Task => ({
   stages: [0.5, 0.5],
   rows: {
     dense: { attention: 'dense' },
-    window: { attention: window(512) },
+    window: { attention: window(256) },
+    lisa: overWindow({ type: 'lisa' }),
+    treeformer: overWindow({ type: 'treeformer', preset: 'long' }),
+    zeta: overWindow({ type: 'zeta', preset: 'long' }),
+    reformer: overWindow({ type: 'reformer', buckets: 64, rounds: 1 }),
+    mra: overWindow({ type: 'mra', preset: 'long' }),
+    prescoring: overWindow({ type: 'prescoring', preset: 'long' }),
   },
   async prepare() {
     const data = corpus();

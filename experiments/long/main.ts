@@ -5,7 +5,7 @@
  *   LONGSPAN_DATA=data npx tsx experiments/long/main.ts TASK LOG [ROW...] [--seeds 0,1,2] [--seconds 20]
  *
  * A ROW is a name from the task's table, or JSON such as '{"attention":"mra"}'. `--validation`, which is for choosing
- * settings, reads no test data, and `--busy` counts processor time in place of the clock's.
+ * settings, reads no test data.
  */
 import { parseArgs } from 'node:util';
 import { useBackend } from '../../src';
@@ -36,7 +36,7 @@ function lineOf(entries: Entry[], dense?: Entry[]): string {
 
 run(async (args) => {
   const [text, on] = [{ type: 'string' }, { type: 'boolean' }] as const;
-  const options = { seeds: text, seconds: text, job: text, validation: on, busy: on };
+  const options = { seeds: text, seconds: text, job: text, validation: on };
   const { values, positionals } = parseArgs({ args, options, allowPositionals: true });
   const [name, log, ...words] = positionals;
   if (!Object.hasOwn(tasks, name)) throw new Error(`Name a task: ${Object.keys(tasks).join(', ')}.`);
@@ -51,7 +51,7 @@ run(async (args) => {
   const own = words.filter((word) => word.startsWith('{')).map((word): [string, Row] => [word, JSON.parse(word)]);
   const rows = chosenRows({ ...task.rows, ...Object.fromEntries(own) }, words);
   const part = values.validation ? 'validation' : 'test';
-  const plan = { task: name, part, seconds: Number(values.seconds ?? task.seconds), busy: values.busy } as const;
+  const plan = { task: name, part, seconds: Number(values.seconds ?? task.seconds) } as const;
   const results = new Map(rows.map(([row]): [string, Entry[]] => [row, []]));
   // Rows take turns, so that a drift in the machine's speed touches all alike.
   for (const seed of (values.seeds ?? '0').split(',').map(Number)) {

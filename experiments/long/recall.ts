@@ -68,7 +68,7 @@ class RecallLearner implements Learner {
     this.network = networkOf(row.start ?? row.attention, seed);
   }
 
-  async train(stage: number, steps: number, onStep: () => void): Promise<void> {
+  async train(stage: number, maxSeconds: number): Promise<number> {
     if (stage > 0) {
       const { parameters } = this.network;
       this.network = networkOf(this.row.attention, this.seed, parameters);
@@ -84,7 +84,13 @@ class RecallLearner implements Learner {
       clipNorm: 1,
     });
     const random = new Random(deriveSeed(this.seed, 'training', stage));
-    for (let step = 1; step <= steps; step++) {
+    const started = performance.now();
+    for (let step = 1; ; step++) {
+      const share = (performance.now() - started) / 1000 / maxSeconds;
+      if (share >= 1) {
+        optimizer.dispose();
+        return step - 1;
+      }
       const batch = batchOf(count, length, random);
       const loss = () => {
         const penalties: tf.Scalar[] = [];
@@ -97,12 +103,15 @@ class RecallLearner implements Learner {
         const named = [...parameters.all.keys()].flatMap((name, i) =>
           gradients[i] ? [[name, gradients[i]] as const] : [],
         );
-        const rate = learningRateAt(step, steps, { learningRate: 0.01, warmupSteps: 10, schedule, decayTo: 0.05 });
+        const rate = learningRateAt(step, step / share, {
+          learningRate: 0.01,
+          warmupSteps: 10,
+          schedule,
+          decayTo: 0.05,
+        });
         optimizer.update({ dense: new Map(named), sparse: new Map() }, value, batch.answers.length, step, rate);
       });
-      onStep();
     }
-    optimizer.dispose();
   }
 
   async quality(part: Part): Promise<number> {
@@ -137,9 +146,13 @@ export const recall = (length: number): Task => ({
   stages: [0.4, 0.6],
   rows: {
     dense: { attention: 'dense' },
-    window: { attention: window(2048) },
+    window: { attention: window(length === 4096 ? 1024 : 2048) },
     zeta: { attention: { type: 'zeta', preset: 'long' } },
     treeformer: { start: 'dense', attention: { type: 'treeformer', preset: 'long' } },
+    prescoring: { start: 'dense', attention: { type: 'prescoring', preset: 'long' } },
+    reformer: { attention: { type: 'reformer', buckets: 128, chunkSize: 64, rounds: 1, evaluationRounds: 4 } },
+    mra: { start: 'dense', attention: { type: 'mra', preset: 'long' } },
+    lisa: { attention: 'lisa' },
   },
   prepare: async () => (row, seed) => new RecallLearner(length, row, seed),
 });

@@ -13,8 +13,8 @@ export interface Row {
 
 /** One model on its way through the stages. */
 export interface Learner {
-  /** Trains for this many steps, with a schedule that fits them, and calls `onStep` after each. */
-  train(stage: number, steps: number, onStep: () => void): Promise<void>;
+  /** Trains for this long, with a schedule that ends then, and gives the number of steps. */
+  train(stage: number, maxSeconds: number): Promise<number>;
   quality(part: Part): Promise<number>;
   /** Prepares the input that is timed, and returns what runs the whole model on it. */
   inference(): () => Promise<unknown>;

@@ -4,10 +4,9 @@
  * TASK is `planted`, `long` or `movielens` (LONGSPAN_DATA must hold ml-100k/u.data). ROW names rows of the task's table,
  * by default all. With `--validation`, which is for choosing settings, no test data is read.
  */
-import { join } from 'node:path';
 import * as tf from '@tensorflow/tfjs';
 import { loadInteractions, SASRec, useBackend } from '../../src';
-import { chosenRows, chosenTask, run } from '../command';
+import { chosenRows, chosenTask, dataPath, run } from '../command';
 import { type Options, Planted } from './planted';
 
 interface Experiment {
@@ -78,9 +77,7 @@ const small = { topKeys: 16, blockSize: 8, samples: 4, exactLength: 16, clusters
 const movielens: Experiment = {
   rows: { dense: {}, 'k-means': small },
   async run(name, options, test) {
-    const folder = process.env.LONGSPAN_DATA;
-    if (!folder) throw new Error('Set LONGSPAN_DATA to a folder that holds ml-100k/u.data.');
-    const data = await loadInteractions(join(folder, 'ml-100k', 'u.data'));
+    const data = await loadInteractions(dataPath('ml-100k/u.data'));
     const attention = name === 'dense' ? 'dense' : ({ type: 'prescoring', ...options } as const);
     const model = new SASRec({ items: data.items, attention });
     const { epochs, bestEpoch = epochs.length } = await model.fit(data, {

@@ -3,9 +3,9 @@
  * the cost, so each holds the facts of every task and answers many questions.
  */
 import { readFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { deriveSeed, Random } from '../../src/data/random';
 import { splitSentences } from '../../src/data/text/sentences';
+import { dataPath } from '../command';
 
 /** Settings are chosen on 'calibration'. The two parts have different books, stories and keys. */
 export type Part = 'calibration' | 'test';
@@ -30,9 +30,7 @@ export interface Document {
 }
 
 function dataFile(name: string): string {
-  const folder = process.env.LONGSPAN_DATA;
-  if (!folder) throw new Error(`Set LONGSPAN_DATA to a folder that holds ${name}.`);
-  return readFileSync(join(folder, name), 'utf8');
+  return readFileSync(dataPath(name), 'utf8');
 }
 
 /** The middle nine tenths of a book, which leaves out its front matter and licence. */

@@ -11,7 +11,7 @@ import { featureHooks, withLayers } from '../../src/layers/sada/features';
 import { slidingPass } from '../../src/models/sada';
 import { linearCrossEntropy } from '../../src/ops/cross-entropy';
 import { anglesOf, rotate } from '../../src/ops/rotary';
-import { chosenRows, run } from '../command';
+import { chosenRows, dataPath, run } from '../command';
 import { rememberFrozen } from './sada-frozen';
 
 const books = ['books/moby-dick.txt', 'books/pride-and-prejudice.txt'];
@@ -37,9 +37,7 @@ const recipes = {
 
 /** Evenly spaced passages, from the texts in turn. Each has one more token, as its last target. */
 function passagesOf(base: CausalLM, { files, from, to, passages, length }: typeof parts.train): Int32Array[] {
-  const folder = process.env.LONGSPAN_DATA;
-  if (!folder) throw new Error(`Set LONGSPAN_DATA to a folder that holds ${files.join(', ')}.`);
-  const texts = files.map((file) => readFileSync(join(folder, file), 'utf8'));
+  const texts = files.map((file) => readFileSync(dataPath(file), 'utf8'));
   return Array.from({ length: passages }, (_, i) => from + ((to - from) * i) / passages).flatMap((share) =>
     texts.map((text) => base.encode(text.slice(share * text.length).slice(0, 8 * length)).slice(0, length + 1)),
   );

@@ -1,7 +1,7 @@
 /** What experiments/pretrained/token-timing.ts asks for. The first of each list is for warming up, and is not scored. */
 import { readFileSync } from 'node:fs';
-import { join } from 'node:path';
 import type { ChatMessage } from '../../src';
+import { dataPath } from '../command';
 
 const ask = (content: string): ChatMessage[] => [{ role: 'user', content }];
 const storyAbout = (topic: string) => ask(`Write a simple story for a three-year-old about ${topic}.`);
@@ -46,9 +46,8 @@ const functions = [
 ];
 const edits = ['Add a docstring to', 'Add type hints to', 'Add comments to', 'Add error handling to'];
 
-/** @param data The folder that holds wikitext-2. */
-export function workloads(data: string): Record<string, ChatMessage[][]> {
-  const paragraphs = readFileSync(join(data, 'wikitext-2/test.txt'), 'utf8')
+export function workloads(): Record<string, ChatMessage[][]> {
+  const paragraphs = readFileSync(dataPath('wikitext-2/test.txt'), 'utf8')
     .split('\n')
     .filter((line) => line.length > 400 && line.length < 600 && !/<unk>|@/.test(line))
     .map((line) => line.trim().replace(/ ([,.;:)]|'s)/g, '$1'));

@@ -7,7 +7,7 @@ import { basename, join } from 'node:path';
 import * as tf from '@tensorflow/tfjs';
 import { CausalLM, type ChatMessage, loadModel, Tokenizer, useBackend } from '../../src';
 import { Decoder } from '../../src/inference/decoder';
-import { chosenRows, run } from '../command';
+import { chosenRows, dataPath, run } from '../command';
 import { lessons, workloads } from './token-timing-prompts';
 
 const greedy = { maxTokens: 96, temperature: 0 };
@@ -109,14 +109,12 @@ async function race(target: CausalLM, rows: Row[], [warmUp, ...prompts]: ChatMes
 }
 
 run(async ([path, folder, task, ...others]) => {
-  const data = process.env.LONGSPAN_DATA;
   if (!task) throw new Error('Usage: token-timing.ts MODEL WORK_FOLDER tune|rows|stories|code|summaries [DRAFT...]');
-  if (!data) throw new Error('Set LONGSPAN_DATA to a folder that holds hf-llama-story-656k and wikitext-2.');
   console.log(`backend ${await useBackend('auto')}`);
-  const [target, story] = [await load(path), await load(join(data, 'hf-llama-story-656k'))];
+  const [target, story] = [await load(path), await load(dataPath('hf-llama-story-656k'))];
   if (task === 'tune') return tune(target, story, folder);
   if (task === 'rows') return timeRows(target);
-  const [[, prompts]] = chosenRows(workloads(data), [task]);
+  const [[, prompts]] = chosenRows(workloads(), [task]);
   const rows = [
     new Row('plain'),
     new Row('copy', 'copy'),

@@ -43,6 +43,7 @@ export interface TrainFlags extends RunningFlags, DataFlags, RankingFlags {
   resume?: boolean | string;
   epochs?: number;
   maxSteps?: number;
+  maxSeconds?: number;
 }
 
 export const flagName = (key: string) => `--${key.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`)}`;
@@ -204,6 +205,7 @@ const training = () => [
   numeric('--learning-rate <rate>', 'the peak rate of AdamW'),
   numeric('--epochs <n>', 'the most passes over the data'),
   numeric('--max-steps <n>', 'the most steps; alone, it lifts the limit on epochs'),
+  numeric('--max-seconds <n>', 'the most time; the schedule is fitted to it'),
   numeric('--seed <n>', 'fixes every random choice (default: 0)'),
   new Option('--out <dir>', 'where to save (default: a new folder under runs/)'),
   new Option('--resume [dir]', 'go on from this folder or --out, with its saved settings'),

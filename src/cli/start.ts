@@ -14,7 +14,7 @@ async function start(file: string | undefined, given: TrainFlags): Promise<void>
   const { itemLines } = await import('./recommend.js');
   const named = { ...given.set, ...given };
   const isNew = !given.resume && given.from === undefined && /^(sasrec|bert4rec)$/i.test(given.model ?? 'sasrec');
-  const limited = !given.resume && !('epochs' in named || 'maxSteps' in named);
+  const limited = !given.resume && !('epochs' in named || 'maxSteps' in named || 'maxSeconds' in named);
   const limit = file === undefined ? epochs.synthetic : epochs.file;
   const presets = Object.entries({
     ...(file === undefined && isNew && demonstration),

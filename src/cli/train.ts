@@ -86,6 +86,7 @@ export async function trainModel(
   const reason = {
     epochs: 'the limit on epochs',
     'max-steps': 'the limit on steps',
+    'max-seconds': 'the limit on time',
     patience: 'no gain on validation',
   };
   const best = result.bestEpoch ? `, with the weights of epoch ${result.bestEpoch}, which validated best` : '';

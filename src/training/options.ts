@@ -35,7 +35,7 @@ export interface FitReport {
   /** The last may be partial. A resumed run lists the earlier ones too. */
   epochs: EpochReport[];
   steps: number;
-  stopped: 'epochs' | 'max-steps' | 'patience' | 'aborted';
+  stopped: 'epochs' | 'max-steps' | 'max-seconds' | 'patience' | 'aborted';
   /** The epoch whose weights the model now has, if validation chose one. */
   bestEpoch?: number;
   /** For a pretrained model: the settings that `fit` chooses unless they are given. */
@@ -47,10 +47,12 @@ export type Recipe = Required<
 >;
 
 export interface FitOptions {
-  /** Passes over the data. With `maxSteps` alone there is no limit on them. */
+  /** Passes over the data. With `maxSteps` or `maxSeconds` alone there is no limit on them. */
   epochs?: number;
   /** A limit on optimizer steps. */
   maxSteps?: number;
+  /** A limit on the clock, validation included. A schedule is shortened to end there, so such a run does not repeat exactly. */
+  maxSeconds?: number;
   /** Sequences in each forward pass. */
   batchSize?: number;
   /** Batches whose gradients make one step, weighted by their numbers of targets. Default 1. */
@@ -98,6 +100,7 @@ export interface FitOptions {
 export const limitEntries = {
   epochs: v.optional(integer()),
   maxSteps: v.optional(integer()),
+  maxSeconds: v.optional(positive()),
   patience: v.optional(integer(0), 0),
   keepBest: v.optional(flag(), true),
   saveEvery: v.optional(integer()),

@@ -57,7 +57,7 @@ export class Progress {
   constructor(
     wanted: boolean | undefined,
     private readonly firstStep: number,
-    private readonly lastStep: number,
+    private readonly lastStep: () => number,
     private readonly mayStopEarly: boolean,
   ) {
     this.enabled = isShown(wanted);
@@ -66,8 +66,8 @@ export class Progress {
   step({ step, epoch, loss }: StepReport): void {
     if (!this.enabled) return;
     const label = () =>
-      `epoch ${epoch}  step ${step}/${this.lastStep}  loss ${loss.toFixed(4)}  ${this.timeLeft(step)}`;
-    this.bar.draw(step / this.lastStep, label);
+      `epoch ${epoch}  step ${step}/${this.lastStep()}  loss ${loss.toFixed(4)}  ${this.timeLeft(step)}`;
+    this.bar.draw(Math.min(1, step / this.lastStep()), label);
   }
 
   epoch({ epoch, step, loss, seconds, validation }: EpochReport): void {
@@ -83,6 +83,6 @@ export class Progress {
 
   private timeLeft(step: number): string {
     const perStep = (performance.now() - this.started) / 1000 / Math.max(1, step - this.firstStep);
-    return `${this.mayStopEarly ? 'at most ' : ''}${formatDuration(perStep * (this.lastStep - step))} left`;
+    return `${this.mayStopEarly ? 'at most ' : ''}${formatDuration(perStep * Math.max(0, this.lastStep() - step))} left`;
   }
 }

@@ -27,6 +27,8 @@ const positionSchema = v.object({
   best: v.optional(v.object({ epoch: integer(), score: v.number() })),
   /** The ranks that the run began on, if several. They fix the size of its batches, wherever it goes on. */
   ranks: v.optional(integer()),
+  /** The time that has counted against `maxSeconds`. */
+  seconds: v.optional(v.number()),
 });
 export type Position = v.InferOutput<typeof positionSchema>;
 
@@ -67,6 +69,8 @@ export function savedSettings(settings: object): Record<string, unknown> {
   return Object.fromEntries(Object.entries(settings).filter(([key]) => !(key in callEntries)));
 }
 
+const limitsItself = (options?: FitOptions) => (options?.maxSteps ?? options?.maxSeconds) !== undefined;
+
 /** Options that a Hugging Face folder did not give when older runs began from it. None changes what they train. */
 const importedSince = ['chatDefaults', 'embedding', 'segments'];
 
@@ -105,7 +109,7 @@ export async function prepareRun<Entries extends v.ObjectEntries>(
 ): Promise<{ settings: FitSettings & v.InferOutput<v.ObjectSchema<Entries, undefined>>; resumed?: Resumed }> {
   const { kind } = model;
   const parse = (base: FitOptions) => {
-    const epochs = given?.maxSteps === undefined || base !== defaults ? base.epochs : undefined;
+    const epochs = limitsItself(given) && base === defaults ? undefined : base.epochs;
     const parsed = parseOptions(`${kind}.fit`, { ...fitEntries, ...entries }, withDefaults({ ...base, epochs }, given));
     return parsed as FitSettings & v.InferOutput<v.ObjectSchema<Entries, undefined>>;
   };
@@ -124,9 +128,11 @@ export async function prepareRun<Entries extends v.ObjectEntries>(
   const base: FitOptions = { ...saved.run.settings, out: folder };
   // A step limit that has been reached, or that new epochs replace, would end the run at once.
   if (given.epochs !== undefined || position.step >= (base.maxSteps ?? Infinity)) base.maxSteps = undefined;
-  // So would a number of epochs that has been reached, when the call asks for more steps.
-  if (given.maxSteps !== undefined && position.epochs.length >= (base.epochs ?? Infinity)) base.epochs = undefined;
-  if (base.maxSteps === undefined && given.maxSteps === undefined) base.epochs ??= defaults.epochs;
+  if (given.epochs !== undefined || (position.seconds ?? 0) >= (base.maxSeconds ?? Infinity))
+    base.maxSeconds = undefined;
+  // So would a number of epochs that has been reached, when the call asks for more steps or time.
+  if (limitsItself(given) && position.epochs.length >= (base.epochs ?? Infinity)) base.epochs = undefined;
+  if (!limitsItself(base) && !limitsItself(given)) base.epochs ??= defaults.epochs;
   const settings = parse(base);
   requireSame(folder, saved.options, model.options, transformerEntries);
   requireSame(folder, saved.run.settings, savedSettings(settings), { ...fitEntries, ...entries });

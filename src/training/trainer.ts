@@ -13,7 +13,7 @@ import { learningRateAt, Optimizer } from './optimizer';
 import type { EpochReport, FitReport, FitSettings, StepReport } from './options';
 import { Progress } from './progress';
 import { type StepSums, sumOverRanks, tensorsOf } from './ranks/sum-gradients';
-import { onAnyRank, onFirstRank, requireAgreement, world } from './ranks/world';
+import { gatherValues, onAnyRank, onFirstRank, requireAgreement, world } from './ranks/world';
 import { type Position, type Resumed, savedSettings } from './run';
 
 export interface Trainable {
@@ -56,7 +56,9 @@ class Trainer {
   /** Over all ranks. */
   private readonly batchSize: number;
   private readonly stepsPerEpoch: number;
-  private readonly lastStep: number;
+  private readonly stepLimit: number;
+  /** When the run would have begun, had it never been interrupted. */
+  private origin = 0;
   private position: Position = { step: 0, current: newEpoch(), epochs: [] };
   /** The weights of `position.best`. */
   private best: Weights = new Map();
@@ -75,15 +77,18 @@ class Trainer {
     if (ranks > 1) this.position.ranks = ranks;
     this.batchSize = settings.batchSize * ranks;
     this.stepsPerEpoch = Math.ceil(objective.size / (this.batchSize * settings.accumulate));
-    this.lastStep = Math.min(settings.maxSteps ?? Infinity, (settings.epochs ?? Infinity) * this.stepsPerEpoch);
+    this.stepLimit = Math.min(settings.maxSteps ?? Infinity, (settings.epochs ?? Infinity) * this.stepsPerEpoch);
   }
 
   async run(): Promise<FitReport> {
     const { settings, position } = this;
+    const earlier = [...position.epochs, position.current].reduce((sum, { seconds }) => sum + seconds, 0);
+    this.origin = performance.now() - 1000 * (position.seconds ?? earlier);
+    this.readClock();
     this.progress = new Progress(
       world().rank === 0 && settings.progress,
       position.step,
-      this.lastStep,
+      () => this.lastStep(),
       settings.patience > 0 && Boolean(this.objective.validate),
     );
     let order: Int32Array | undefined;
@@ -92,6 +97,7 @@ class Trainer {
         this.objective.size,
       );
       const report = await this.step(order);
+      this.readClock();
       this.progress.step(report);
       await settings.onStep?.(report);
       if (position.current.steps === this.stepsPerEpoch) {
@@ -105,11 +111,29 @@ class Trainer {
     return this.finish();
   }
 
+  /** Every rank takes the first one's time. */
+  private readClock(): void {
+    const timed = this.settings.maxSeconds !== undefined;
+    const seconds = (performance.now() - this.origin) / 1000;
+    this.position.seconds = timed ? gatherValues('a training step', seconds)[0] : undefined;
+  }
+
+  /** With a limit on time, this is where the pace so far leads. */
+  private lastStep(): number {
+    const { step, seconds } = this.position;
+    const { maxSeconds } = this.settings;
+    return Math.min(
+      this.stepLimit,
+      maxSeconds && seconds && step ? Math.ceil((step * maxSeconds) / seconds) : Infinity,
+    );
+  }
+
   private reasonToStop(): FitReport['stopped'] | undefined {
-    const { epochs = Infinity, maxSteps = Infinity, patience, signal } = this.settings;
-    const { step, best, epochs: done } = this.position;
+    const { epochs = Infinity, maxSteps = Infinity, maxSeconds = Infinity, patience, signal } = this.settings;
+    const { step, seconds = 0, best, epochs: done } = this.position;
     if (done.length >= epochs) return 'epochs';
     if (step >= maxSteps) return 'max-steps';
+    if (seconds >= maxSeconds && step > 0) return 'max-seconds';
     if (patience > 0 && best && done.length - best.epoch >= patience) return 'patience';
     return onAnyRank('a training step', Boolean(signal?.aborted)) ? 'aborted' : undefined;
   }
@@ -118,7 +142,7 @@ class Trainer {
     const { settings, position } = this;
     const started = performance.now();
     const [step, epoch] = [position.step + 1, position.epochs.length + 1];
-    const learningRate = learningRateAt(step, this.lastStep, settings);
+    const learningRate = learningRateAt(step, Math.max(step, this.lastStep()), settings);
     const size = this.batchSize * settings.accumulate;
     const examples = order.subarray(position.current.steps * size, (position.current.steps + 1) * size);
 
@@ -201,6 +225,7 @@ class Trainer {
     const { report, record } = await this.summarise(true);
     this.position.epochs.push(report);
     this.position.current = newEpoch();
+    this.readClock();
     if (record !== undefined) {
       this.position.best = { epoch: report.epoch, score: record };
       tf.dispose([...this.best.values()]);

@@ -77,6 +77,29 @@ describe('on a quadratic loss', () => {
     expectClose(values, x, 1e-6);
   });
 
+  it('ends its schedule at a limit on time, which a resumed run goes on counting', async () => {
+    let now = 0;
+    const clock = vi.spyOn(performance, 'now').mockImplementation(() => now);
+    onTestFinished(() => clock.mockRestore());
+    const second = () => {
+      now += 1000;
+    };
+    const rates = ({ steps }) => steps.map(({ learningRate }) => learningRate);
+    const schedule = { schedule: 'linear', decayTo: 0, warmupSteps: 1 };
+    const timed = await run({ ...schedule, maxSeconds: 5 }, undefined, second);
+    expect(timed.report).toMatchObject({ stopped: 'max-seconds', steps: 5 });
+    expect(rates(timed)).toEqual(rates(await run({ ...schedule, maxSteps: 5 })));
+    const roomy = await run({ ...schedule, epochs: 2, maxSeconds: 50 }, undefined, second);
+    expect([roomy.report.stopped, rates(roomy)]).toEqual(['epochs', rates(await run({ ...schedule, epochs: 2 }))]);
+
+    const [model, out] = [sasrec(), temporaryFolder()];
+    const stop = new AbortController();
+    const onStep = ({ step }) => [second(), step === 3 && stop.abort()];
+    await model.fit(data, { maxSeconds: 6, batchSize: 2, out, signal: stop.signal, onStep });
+    now += 1e6;
+    expect(await model.fit(data, { resume: out, onStep: second })).toMatchObject({ stopped: 'max-seconds', steps: 8 });
+  });
+
   it('visits each example once an epoch, in a new order', async () => {
     const seen = [];
     await run({ epochs: 4, batchSize: 3 }, undefined, (examples) => seen.push(...examples));

@@ -53,6 +53,7 @@ export const transformerKeys = without(transformerEntries, 'attention', 'seed');
 export const fitKeys = [
   'epochs',
   'maxSteps',
+  'maxSeconds',
   ...without({ ...recipeEntries, ...recommenderFitEntries, ...maskingEntries }, 'seed', 'split', 'includeSeen'),
 ];
 
@@ -111,7 +112,7 @@ export function resolveSettings(given: CompareOptions) {
   const repeated = contenders.find(({ name }, i) => contenders.findIndex((other) => other.name === name) < i);
   if (repeated) throw new Error(`${where}: ${repeated.name} is listed twice. List each type once.`);
 
-  const budget = { batchSize: 128, ...(fit.maxSteps === undefined && { epochs: 20 }) };
+  const budget = { batchSize: 128, ...((fit.maxSteps ?? fit.maxSeconds) === undefined && { epochs: 20 }) };
   return {
     ...rest,
     contenders,

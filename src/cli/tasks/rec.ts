@@ -110,7 +110,7 @@ export const rec: Task<Model> = {
         changeRetired(model, { retire, restore });
         const { split, includeSeen } = protocolOf(model, given);
         if (hasTest(split)) await baseline(split, includeSeen);
-        const unlimited = !given.resume && given.epochs === undefined && given.maxSteps === undefined;
+        const unlimited = !given.resume && (given.epochs ?? given.maxSteps ?? given.maxSeconds) === undefined;
         const limit = unlimited && 'after' in split && { epochs: epochsOfUpdate };
         const report = await model.fit(data, { ...given, ...limit, split, includeSeen });
         if (split.type === 'none' || report.stopped === 'aborted') return report;

@@ -3,8 +3,8 @@ import * as v from '../../data/valibot';
 
 export interface VCCOptions {
   type: 'vcc';
-  /** 'paper' sets `segmentSize: 16` and `expanded: 44`. Options given beside it win. */
-  preset?: 'paper';
+  /** 'paper' sets `segmentSize: 16` and `expanded: 44`, and 'long' 4 and 128. Options given beside it win. */
+  preset?: 'paper' | 'long';
   /** The first layers, which see every token but only within pieces of `localSize`. Default: a third, rounded down. */
   localLayers?: number;
   /** Default 512. */
@@ -38,7 +38,7 @@ const oneOrMore = v.optional(v.union([integer(), v.pipe(v.array(integer()), v.no
 
 const entries = {
   type: oneOf(['vcc']),
-  preset: v.optional(oneOf(['paper'])),
+  preset: v.optional(oneOf(['paper', 'long'])),
   localLayers: v.optional(integer(0)),
   localSize: v.optional(integer(), 512),
   segmentSize: oneOrMore,
@@ -51,7 +51,11 @@ const entries = {
   vipTokens: v.optional(v.array(integer(0), 'an array of token ids'), []),
 };
 
-const presets = { default: { segmentSize: 8, expanded: 16 }, paper: { segmentSize: 16, expanded: 44 } };
+const presets = {
+  default: { segmentSize: 8, expanded: 16 },
+  paper: { segmentSize: 16, expanded: 44 },
+  long: { segmentSize: 4, expanded: 128 },
+};
 
 /** Checks the `compression` option of a model, whose layers have these types of attention. */
 export function resolveVCC(

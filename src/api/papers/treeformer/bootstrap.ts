@@ -20,7 +20,7 @@ export interface BootstrapOptions<Options extends FitOptions = FitOptions> {
   /** The height at which a converted layer's trees start. Default 1. */
   firstHeight?: number;
   /** Passed to each stage's `fit`. Each stage starts a new optimizer and schedule, and by default keeps its last weights. */
-  fit?: Omit<Options, 'epochs' | 'maxSteps' | 'patience' | 'resume'>;
+  fit?: Omit<Options, 'epochs' | 'maxSteps' | 'maxSeconds' | 'patience' | 'resume'>;
 }
 
 export interface BootstrapStage {
@@ -82,7 +82,9 @@ export async function bootstrapTrees<M extends Model & { fit(data: never, option
     refuse(`expected a model such as SASRec, BERT or CausalLM, but got ${describe(model)}`);
   const settings = parseOptions('bootstrapTrees', entries, options);
   const fit: FitOptions = settings.fit;
-  const limit = (['epochs', 'maxSteps', 'patience', 'resume'] as const).find((name) => fit[name] !== undefined);
+  const limit = (['epochs', 'maxSteps', 'maxSeconds', 'patience', 'resume'] as const).find(
+    (name) => fit[name] !== undefined,
+  );
   if (limit) refuse(`"fit.${limit}" cannot be used, since "steps" decides how long each stage trains. Leave it out`);
   const target = resolveAttention({ type: 'treeformer', ...settings.attention }, false);
   if (target.type !== 'treeformer') return refuse(`"attention" must be treeformer, but it is ${target.type}`);

@@ -21,6 +21,7 @@ export const mra = defineAttention({
   joinsWindow: true,
   supports: { causal: true, bidirectional: true, cache: true },
   options: mraEntries,
+  long: { blockSize: 32, blocksPerRow: 8, firstBlocks: 1 },
   create(parameters, host, options) {
     const settings = mraSettings(options, host.causal);
     const [{ size }] = settings.scales;

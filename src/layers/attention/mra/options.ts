@@ -1,11 +1,15 @@
 import { flag, integer, oneOf, type Parsed } from '../../../data/options';
 import * as v from '../../../data/valibot';
 import type { LocalOption } from '../local';
+import { presetsBesideLong } from '../types';
 
 export interface MRAOptions extends LocalOption {
   type: 'mra';
-  /** 'paper' has the settings for 4,096 tokens: blocks of 32, 16 to a row, 1 first and 5 diagonal. Options beside it win. */
-  preset?: 'paper';
+  /**
+   * 'paper' has the settings for 4,096 tokens: blocks of 32, 16 to a row, 1 first and 5 diagonal.
+   * 'long' has 8 to a row and 3 diagonal. Options beside a preset win.
+   */
+  preset?: 'paper' | 'long';
   /** Tokens in a block, b. A list such as [16, 4] gives several scales, each a multiple of the next. Default 16. */
   blockSize?: number | number[];
   /** The tiles to refine, as an average for each row of blocks: one number, or one for each scale. Default 8. */
@@ -25,7 +29,7 @@ const perScale = v.union([integer(), v.pipe(v.array(integer()), v.minLength(1, w
 const listOf = (given: number | number[]) => [given].flat();
 
 export const mraEntries = {
-  preset: v.optional(oneOf(['paper'])),
+  preset: presetsBesideLong(['paper']),
   blockSize: v.optional(perScale),
   blocksPerRow: v.optional(perScale),
   sparse: v.optional(flag(), false),

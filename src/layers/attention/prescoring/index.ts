@@ -184,6 +184,7 @@ export const prescoring = defineAttention({
   joinsWindow: true,
   supports: { causal: true, bidirectional: true, cache: true },
   options: prescoringEntries,
+  long: { scoring: 'leverage', subsetOnly: true, topKeys: 512, exactLength: 512 },
   leak: ({ matching }) => (matching === 'rank' ? "matching: 'rank'" : undefined),
   create: (parameters, host, options) =>
     new MultiHead(parameters, host, prescoringMechanism(host, prescoringSettings(options, host), parameters.seed)),

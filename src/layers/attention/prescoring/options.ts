@@ -2,6 +2,7 @@ import { between, flag, integer, oneOf, type Parsed } from '../../../data/option
 import * as v from '../../../data/valibot';
 import type { LocalOption } from '../local';
 import type { Host } from '../types';
+import { presetsBesideLong } from '../types';
 
 const scorings = ['k-means', 'k-median', 'minkowski', 'gaussian', 'leverage', 'norm', 'random', 'none'] as const;
 const selections = ['share', 'nearest', 'sample'] as const;
@@ -10,8 +11,11 @@ const matchings = ['hash', 'rank'] as const;
 
 export interface PrescoringOptions extends LocalOption {
   type: 'prescoring';
-  /** 'paper' sets `topKeys: 2048`, `blockSize: 256`, `samples: 256` and `exactLength: 4096`. Options beside it win. */
-  preset?: 'paper';
+  /**
+   * 'paper' sets `topKeys: 2048`, `blockSize: 256`, `samples: 256` and `exactLength: 4096`.
+   * 'long' attends exactly to the 512 keys of most leverage. Options beside a preset win.
+   */
+  preset?: 'paper' | 'long';
   /** How keys are scored. 'none' keeps them all, which is plain HyperAttention. Default 'k-means'. */
   scoring?: (typeof scorings)[number];
   /** The keys kept, s: for each head, of the whole sequence or, if causal, of each earlier segment. Default 256. */
@@ -56,7 +60,7 @@ export interface PrescoringOptions extends LocalOption {
 const keepRule = "a whole number of at least 1 (scoring: 'none' keeps every key)";
 
 export const prescoringEntries = {
-  preset: v.optional(oneOf(['paper'])),
+  preset: presetsBesideLong(['paper']),
   scoring: v.optional(oneOf(scorings), 'k-means'),
   topKeys: v.optional(v.pipe(v.number(keepRule), v.safeInteger(keepRule), v.minValue(1, keepRule))),
   selection: v.optional(oneOf(selections), 'share'),
