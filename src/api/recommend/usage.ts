@@ -4,14 +4,14 @@ import { adjusted, type Scorer, strike } from '../../training/scorer';
 import { splitOption } from './ranker';
 
 export const usageEntries = {
-  /** How often each item occurred in training. */
+  // How often each item occurred in training.
   counts: v.optional(v.array(v.number())),
   split: v.optional(splitOption()),
-  /** Absent from models that were saved before it was remembered, which leave seen items out. */
+  // Absent from models that were saved before it was remembered, which leave seen items out.
   includeSeen: v.optional(v.boolean()),
-  /** The time of the last event of a log that was learned whole. Nothing up to it can test the model. */
+  // The time of the last event of a log that was learned whole. Nothing up to it can test the model.
   learnedUntil: v.optional(v.number()),
-  /** Indices of the items that are never recommended. */
+  // Indices of the items that are never recommended.
   retired: v.optional(v.array(v.pipe(v.number(), v.integer(), v.minValue(0)))),
 };
 const schema = v.object(usageEntries);
