@@ -15,12 +15,13 @@ import { easyLength } from '../../src/inference/requirements';
 import { chosenRows, run } from '../command';
 import { bestSentences } from './bm25';
 import { printResult, resultOf, timed } from './jobs';
-import { documentOf, type Part, type Question, type TaskName } from './prompts';
+import { documentOf, hardKeys, type Part, type Question, type TaskName } from './prompts';
 import { readDocument } from './reading';
 
 type Context = GenerateOptions['context'];
 
 const tasks: TaskName[] = ['passkey', 'several keys'];
+const columns = ['passkey', 'hard passkey', 'several keys'];
 /** Left for the question and what follows it. */
 const room = 160;
 
@@ -106,14 +107,19 @@ run(async (args) => {
       { row, part, length, index, kind },
       (values.only ?? kind) === kind ? path : undefined,
     );
-  console.log(`| Context | ${tasks.join(' | ')} | First token | Later token | Peak MB | Longest stall |`);
+  console.log(`| Context | ${columns.join(' | ')} | First token | Later token | Peak MB | Longest stall |`);
   for (const [row] of chosenRows({ ...plain, ...contexts }, names)) {
     const times = of(row, 0, 'times');
     const answers = Array.from({ length: Number(values.documents ?? 1) }, (_, index) =>
       index === 0 && row in plain ? times : of(row, index, 'answers'),
-    ).flatMap((result) => result?.answers ?? []);
-    const scores = tasks.map((task) => {
-      const own = answers.filter((answer) => answer.task === task);
+    ).flatMap((result, index) => {
+      // The questions do not depend on how tokens are counted.
+      const { questions } = documentOf(part, index, length, (text) => text.length, tasks);
+      const isHard = (i: number) => hardKeys.some((name) => questions[i].fact.includes(name));
+      return (result?.answers ?? []).map((one, i) => ({ ...one, column: isHard(i) ? 'hard passkey' : one.task }));
+    });
+    const scores = columns.map((column) => {
+      const own = answers.filter((answer) => answer.column === column);
       const kept = own.some((answer) => 'kept' in answer) ? ` (${own.filter((one) => one.kept).length} kept)` : '';
       return `${own.filter(({ right }) => right).length}/${own.length}${kept}`;
     });

@@ -11,15 +11,13 @@ import { parseArgs } from 'node:util';
 import { type AttentionChoice, loadModel, useBackend } from '../../src';
 import { chosenRows, run } from '../command';
 import { type Logged, printResult, resultOf } from './jobs';
-import { documentOf, type Part, type TaskName } from './prompts';
+import { documentOf, easyKeys, type Part, type TaskName } from './prompts';
 import { type Reading, readDocument } from './reading';
 
 /** About what the methods keep. */
 const density = 0.3;
 /** Left for the question and the sequel. */
 const room = 160;
-/** With two more, dense attention found only 25 of 32 keys in the calibration documents. */
-const passkeys = ['pass key', 'postal code', 'serial number', 'record score', 'engine model', 'patent'];
 
 const rows: Record<string, (length: number) => { attention: AttentionChoice; keep?: number }> = {
   dense: () => ({ attention: 'dense' }),
@@ -29,6 +27,7 @@ const rows: Record<string, (length: number) => { attention: AttentionChoice; kee
       () => ({ attention: name }),
     ]),
   ),
+  'star-paper': () => ({ attention: { type: 'star', preset: 'paper' } }),
   // The rival gets the methods' dense last queries and dense decoding too.
   window: (length) => {
     const window = 64 * Math.round((length * (1 - Math.sqrt(1 - density))) / 64) - 128;
@@ -53,7 +52,7 @@ async function measure(path: string, job: Job): Promise<Reading> {
   const { attention, keep } = rows[job.row](job.length);
   const model = await loadModel(path, { kind: 'CausalLM', attention });
   const count = (text: string) => model.encode(text, false).length;
-  const document = documentOf(job.part, job.index, job.length - room, count, job.tasks, passkeys);
+  const document = documentOf(job.part, job.index, job.length - room, count, job.tasks, easyKeys);
   // Dense attention is at its fastest when it takes the prompt in one piece, with no rests for the event loop.
   return readDocument(model, document, { keep, rests: attention !== 'dense' });
 }

@@ -59,6 +59,9 @@ const passkeys = [
   'engine model',
   'patent',
 ];
+/** With these two, dense attention found only 25 of 32 keys in the calibration documents, too few to judge a method by. */
+export const hardKeys = ['lottery ticket', 'account balance'];
+export const easyKeys = passkeys.filter((name) => !hardKeys.includes(name));
 /** Keys in sentences of one form, which distract from each other. */
 const colours = ['red', 'green', 'blue', 'yellow', 'purple', 'orange', 'silver', 'brown'];
 

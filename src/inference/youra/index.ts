@@ -6,8 +6,9 @@
  * read in independent pieces, so time grows linearly with it and the cache holds one piece.
  *
  * The paper and its code score differently, and both are here. The default takes the paper's ratio and the code's
- * baseline, which finds facts better than either. Sentences are found among the tokens by their offsets, and one too
- * long for the budget is cut. Unless asked to, the cap on sentences does not touch a context that fits.
+ * baseline, with the text before the question as its template, which finds facts better than either. Sentences are found
+ * among the tokens by their offsets, and one too long for the budget is cut. Unless asked to, the cap on sentences does
+ * not touch a context that fits.
  */
 
 import { between, callback, integer, oneOf, type Parsed, positive } from '../../data/options';
@@ -47,7 +48,7 @@ export interface YOURAOptions {
   reaction?: 'ratio' | 'difference';
   /** The attention that a token gets from the context itself (paper), or from an appended `template` (official). */
   baseline?: 'context' | 'template';
-  /** What the query says before the question itself, such as an instruction. Default: the context's last token. */
+  /** What the query says before the question itself, such as an instruction. Default: the 48 tokens before the question, or beside `preset`, `reaction` or `baseline` the last token of each piece. */
   template?: string;
   /** Multiplies the baseline in a difference. Default 1. */
   baselineWeight?: number;
@@ -84,6 +85,10 @@ const entries = {
   nan: v.optional(oneOf(['error', 'truncate', 'skip', 'zero']), 'error'),
 };
 type Options = Parsed<typeof entries>;
+
+/** One token's attention is so uneven that a ratio to it is mostly noise. */
+const leadInTokens = 48;
+const shortestQuestion = 10;
 
 const presets = {
   default: { reaction: 'ratio', baseline: 'template', aggregate: 'mean' },
@@ -122,6 +127,8 @@ class SentenceRetriever implements Retriever {
   private readonly budget: number;
   private readonly settings: Omit<ReactionSettings, 'layer'>;
   private readonly aggregate: (reactions: Float64Array) => number;
+  /** Whether each query's template is the text before its question. */
+  private readonly leadsIn: boolean;
   private readonly findLayer: (pace: Pace) => Promise<number>;
 
   constructor(
@@ -130,6 +137,7 @@ class SentenceRetriever implements Retriever {
     private readonly tokenizer: Tokenizer,
   ) {
     const preset = presets[options.preset ?? (options.reaction || options.baseline ? 'paper' : 'default')];
+    this.leadsIn = preset === presets.default && options.template === undefined;
     const { reaction = preset.reaction, baseline = preset.baseline } = options;
     this.findLayer = layerFinder('youra', network, options.layer, network.body.config.layers - 1);
     this.aggregate = aggregates[options.aggregate ?? preset.aggregate];
@@ -148,7 +156,8 @@ class SentenceRetriever implements Retriever {
     return context.length - this.leadOf(context) <= this.budget && (this.options.sentenceShare ?? 1) === 1;
   }
 
-  async select(asked: readonly Asked[], pace = new Pace()) {
+  async select(given: readonly Asked[], pace = new Pace()) {
+    const asked = given.map((one) => ({ template: [], ...one, ...(this.leadsIn && this.withLeadIn(one)) }));
     const settings = { ...this.settings, layer: await this.findLayer(pace) };
     const sentences: Span[][] = [];
     const pieces: { owner: number; from: number; lead: number; tokens: Ids }[] = [];
@@ -168,8 +177,9 @@ class SentenceRetriever implements Retriever {
       const [{ tokens }] = alike;
       const owners = [...new Set(alike.map(({ owner }) => owner))];
       const queries = owners.map((owner) => asked[owner].query);
+      const templates = this.leadsIn ? owners.map((owner) => asked[owner].template) : undefined;
       const own = pace.part(done, done + alike.length * tokens.length, total);
-      const parts = await reactionsOf(this.network, tokens, queries, settings, own);
+      const parts = await reactionsOf(this.network, tokens, queries, settings, own, templates);
       for (const { owner, from, lead } of alike)
         reactions[owner].set(parts[owners.indexOf(owner)].subarray(lead), from);
       done += alike.length * tokens.length;
@@ -179,6 +189,17 @@ class SentenceRetriever implements Retriever {
 
   between(context: Ids, before: Span): Ids {
     return before.to > this.leadOf(context) ? this.separator : [];
+  }
+
+  /** A query that is cut from a prompt's end begins with some of the text. The question is taken to start a new line. */
+  private withLeadIn({ context, query }: Asked): { template: Ids; query: Ids } {
+    const breaks = query.findIndex((id) => id < this.tokenizer.size && this.tokenizer.decode([id]).includes('\n'));
+    // What follows a late break is only a cue for the answer.
+    const start = breaks > query.length - shortestQuestion ? 0 : Math.max(0, breaks);
+    const size = Math.min(leadInTokens, shareOfLength(this.network, 1 / 8));
+    const template = [...context.slice(-size), ...query.slice(0, start)].slice(-size);
+    const led = [...template, ...query.slice(start)];
+    return { template, query: led.length <= this.usualRoom() ? led : query };
   }
 
   private choose(context: Ids, sentences: readonly Span[], reactions: Float64Array, layer: number): ScoredSpan[] {
@@ -199,12 +220,16 @@ class SentenceRetriever implements Retriever {
     return Number(this.tokenizer.isSpecial(context[0]));
   }
 
+  /** The same room for every short query, so that they all share the same pieces. */
+  private usualRoom(): number {
+    return Math.min(200, shareOfLength(this.network, 1 / 4));
+  }
+
   private pieceSize(lead: number, query: Ids): number {
     const { maxLength, positions } = this.network.body.config;
     const { chunkSize } = this.options;
     const longest = Math.max(query.length, this.settings.template?.length ?? 1);
-    // The same room for every short query, so that they all share the same pieces.
-    const room = Math.max(longest, Math.min(200, shareOfLength(this.network, 1 / 4)));
+    const room = Math.max(longest, this.usualRoom());
     const size = chunkSize ?? Math.min(maxLength - lead - room, Math.max(512, easyLength(this.network.body.config)));
     if (size < 1)
       throw new Error(`youra: a query of ${longest} tokens leaves no room in the model's ${maxLength}. Shorten it.`);

@@ -60,13 +60,17 @@ export async function meanAttention(
   });
 }
 
-/** For each query, the reaction of every token in one piece of the context. The piece is read once (section 3.3). */
+/**
+ * For each query, the reaction of every token in one piece of the context. The piece is read once (section 3.3).
+ * @param templates One for each query, in place of that of the settings.
+ */
 export async function reactionsOf(
   network: TokenNetwork,
   piece: Ids,
   queries: readonly Ids[],
   settings: ReactionSettings,
   pace = new Pace(),
+  templates?: readonly Ids[],
 ): Promise<Float64Array[]> {
   const { layer, reaction, baselineWeight, baseline, template = piece.slice(-1) } = settings;
   const longest = queries.reduce((most, { length }) => Math.max(most, length), template.length);
@@ -77,11 +81,17 @@ export async function reactionsOf(
   };
   try {
     if (baseline === 'template') (await decoder.read([piece], { layers: layer + 1 }, pace)).dispose();
-    const before = await (baseline === 'template' ? appending(template) : appending(piece, pace));
-    const react = (after: number, i: number) =>
-      reaction === 'ratio' ? after / Math.max(before[i], floor) : Math.abs(after - baselineWeight * before[i]);
+    const baselines = new Map<string, Float64Array>();
     const reactions: Float64Array[] = [];
-    for (const query of queries) reactions.push((await appending(query)).map(react));
+    for (const [i, query] of queries.entries()) {
+      const own = templates?.[i] ?? template;
+      const before =
+        baselines.get(`${own}`) ?? (await (baseline === 'template' ? appending(own) : appending(piece, pace)));
+      baselines.set(`${own}`, before);
+      const react = (after: number, j: number) =>
+        reaction === 'ratio' ? after / Math.max(before[j], floor) : Math.abs(after - baselineWeight * before[j]);
+      reactions.push((await appending(query)).map(react));
+    }
     return reactions;
   } finally {
     decoder.dispose();

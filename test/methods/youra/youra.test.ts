@@ -199,13 +199,25 @@ describe('retrievePassages with YOURA', () => {
   });
 
   it.each([
-    [{}, { reaction: 'ratio', baseline: 'template', aggregate: 'mean' }],
+    [{ template: ' W' }, { reaction: 'ratio', baseline: 'template', aggregate: 'mean' }],
     [{ preset: 'paper' }, { reaction: 'ratio', baseline: 'context', aggregate: 'geometric-mean' }],
     [{ reaction: 'difference' }, { baseline: 'context', aggregate: 'geometric-mean' }],
   ])('completes %j with %j', async (given, rest) => {
     const model = textModel();
     const retrieve = (more) => retrievePassages(model, text, ' Who?', { type: 'youra', ...given, ...more });
     expect(await retrieve({})).toEqual(await retrieve(rest));
+  });
+
+  it('by name takes the text before the question as its template, up to a line break in the query', async () => {
+    const model = textModel();
+    const retrieve = (query, more) => retrievePassages(model, `${text} The end.`, query, { type: 'youra', ...more });
+    expect(await retrieve(' Who?', { budget: 30 })).toEqual(
+      await retrieve('The end. Who?', { budget: 30, template: 'The end.' }),
+    );
+    const question = '\nWho sat down?';
+    expect(await retrieve(` So${question}`, { budget: 30 })).toEqual(
+      await retrieve(` So${question}`, { budget: 30, template: ' end. So' }),
+    );
   });
 
   it('takes any splitter, and an empty text', async () => {
