@@ -11,8 +11,8 @@ import type { Pace } from './pace';
 
 export type FeedOptions = Pick<ForwardOptions, 'hooks' | 'layers' | 'source' | 'sparsePrefill' | 'window'>;
 
-/** A block's multiply-adds for one chunk: 0.1 to 0.3 s on two cores. Smaller chunks make the whole read slower. */
-const workBetweenRests = 1.4e10;
+/** A block's multiply-adds for one chunk: 0.1 to 0.3 s on two cores. Smaller chunks make the whole read slower. Tests shrink it. */
+export const betweenRests = { work: 1.4e10 };
 
 /** A feed-forward network over a whole long prompt would push its own activations out of the processor's cache. */
 const rowsInCache = 1024;
@@ -61,7 +61,7 @@ export class Decoder {
     const longest = tokens.reduce((most, { length }) => Math.max(most, length), 0);
     const work = tokens.length * workOf(config, Math.max(...this.lengths) + longest);
     const isDense = config.attention.every(({ type }) => type === 'dense');
-    const size = isDense ? 64 * Math.max(1, Math.floor(workBetweenRests / work / 64)) : longest;
+    const size = isDense ? 64 * Math.max(1, Math.floor(betweenRests.work / work / 64)) : longest;
     // Chunks count back from each sequence's end, so that the final one has every last token.
     for (let left = Math.floor((longest - 1) / size) * size, done = 0; ; left -= size) {
       const chunk = tokens.map((all) => Array.prototype.slice.call(all, -left - size, Math.max(0, all.length - left)));
@@ -125,7 +125,7 @@ export class Decoder {
   private isLong(tokens: readonly Tokens[]): boolean {
     const { config } = this.network.body;
     const work = tokens.reduce((sum, { length }, i) => sum + length * workOf(config, this.lengths[i] + length), 0);
-    return tokens.some(({ length }) => length > 1) && config.layers * work > workBetweenRests;
+    return tokens.some(({ length }) => length > 1) && config.layers * work > betweenRests.work;
   }
 
   private async readChunk(tokens: readonly Tokens[], options: FeedOptions, pace: Pace): Promise<tf.Tensor2D> {

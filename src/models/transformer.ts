@@ -3,7 +3,7 @@ import * as tf from '../kernels/tf';
 import { CrossAttention } from '../layers/attention/cross';
 import { buildAttention } from '../layers/attention/registry';
 import { Block } from '../layers/block';
-import { Layout } from '../layers/layout';
+import { Layout, type Packing } from '../layers/layout';
 import type { Parameters } from '../layers/parameters';
 import { Norm } from '../layers/parts';
 import type { Pass, TokenTable } from '../layers/pass';
@@ -37,6 +37,13 @@ export interface Encoded {
   hidden: tf.Tensor2D;
   /** Sequence i has the rows from offsets[i] up to offsets[i + 1]. */
   offsets: Int32Array;
+}
+
+interface Begun {
+  pass: Pass & ForwardOptions;
+  packing: Packing;
+  ids: Int32Array;
+  embedded?: tf.Tensor;
 }
 
 const embeddingStd = 0.02;
@@ -139,7 +146,7 @@ export class Transformer {
   }
 
   /** The pass over these tokens, for a caller that runs blocks itself. It lasts as long as the caller's scope. */
-  begin(sequences: readonly Tokens[], options: ForwardOptions) {
+  begin(sequences: readonly Tokens[], options: ForwardOptions): Begun {
     const { positionOf, layers, table = this.tokenTable(), ...rest } = options;
     if (this.tokens.isDisposed) throw new Error('This model is disposed. Build or load it again.');
     const layout = Layout.packed(

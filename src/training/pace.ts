@@ -11,7 +11,7 @@ let turns: Promise<unknown> = Promise.resolve();
  * in each turn of the event loop: released together, their pieces would add up to one long stall.
  */
 export async function pace(): Promise<void> {
-  if (waiting === 0 && performance.now() - sliceStart < sliceMilliseconds) return;
+  if (waiting === 0 && Math.abs(performance.now() - sliceStart) < sliceMilliseconds) return;
   waiting++;
   turns = turns.then(breathe);
   await turns;

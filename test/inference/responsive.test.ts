@@ -1,5 +1,5 @@
-import { describe, expect, it } from 'vitest';
-import { Decoder } from '../../src/inference/decoder';
+import { afterAll, beforeAll, describe, expect, it } from 'vitest';
+import { betweenRests, Decoder } from '../../src/inference/decoder';
 import { Pace } from '../../src/inference/pace';
 import { checkTensors, own } from '../api/support';
 import { expectClose } from '../support/reference';
@@ -7,8 +7,12 @@ import { createModel, tokens } from './support';
 
 checkTensors();
 
+const usualWork = betweenRests.work;
+beforeAll(() => void Object.assign(betweenRests, { work: 2e8 }));
+afterAll(() => void Object.assign(betweenRests, { work: usualWork }));
+
 // Wide enough that a prompt of this length is read in several chunks.
-const wide = { dim: 64, ffnDim: 16384, layers: 2, positions: 'rotary', maxLength: 4096 };
+const wide = { dim: 64, ffnDim: 2048, layers: 2, positions: 'rotary', maxLength: 4096 };
 const [long, short] = [tokens(2000), tokens(70, 1)];
 
 describe('a paced read', () => {

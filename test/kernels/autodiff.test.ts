@@ -20,6 +20,15 @@ describeBackends('valueAndGradients', () => {
     expect(tf.memory().numTensors).toBe(before);
   });
 
+  it('gives a running sum its gradient along any axis', async () => {
+    const gradientOf = (axis) =>
+      tf.tidy(() =>
+        tf.grad((x) => tf.sum(tf.mul(tf.cumsum(x, axis), tf.tensor2d([1, 2, 3, 4], [2, 2]))))(tf.ones([2, 2])),
+      );
+    expectClose(await read(gradientOf(0)), [4, 6, 3, 4]);
+    expectClose(await read(gradientOf(1)), [3, 2, 7, 4]);
+  });
+
   it('passes nothing through withoutGradient or through indices', async () => {
     const x = tf.tensor1d([1, 3, 2]);
     const loss = () =>

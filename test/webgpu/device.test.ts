@@ -1,4 +1,5 @@
 import { execFile } from 'node:child_process';
+import { tmpdir } from 'node:os';
 import { promisify } from 'node:util';
 import * as tf from '@tensorflow/tfjs';
 import { afterAll, beforeAll, describe, expect, it, vi } from 'vitest';
@@ -20,7 +21,8 @@ const sound = 'fn main(i: i32) { out[i] = 7; }';
 /** What a script prints. It must end by itself, and well. */
 const run = (script, env = {}) =>
   promisify(execFile)(process.execPath, ['--import', 'tsx', '-e', `(async () => { ${script} })()`], {
-    env: { ...process.env, ...env },
+    // Where Mesa's drivers are installed, they complain of a missing XDG_RUNTIME_DIR.
+    env: { XDG_RUNTIME_DIR: tmpdir(), ...process.env, ...env },
     timeout: 100_000,
   });
 

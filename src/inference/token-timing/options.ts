@@ -37,7 +37,7 @@ export const draftEntries = {
   band: v.optional(integer(0), 8),
 };
 
-export type DraftChoices = Parsed<typeof draftEntries> & Pick<DraftSettings, 'onAlign'>;
+export type DraftChoices = Parsed<typeof draftEntries> & { onAlign?: (path: Path) => void };
 
 export interface DraftConfig extends DraftChoices {
   rule: RuleName;

@@ -14,6 +14,7 @@ import './rotary';
 import './rows';
 import './sada';
 import './selection';
+import './stock-gradients';
 import './treeformer/route';
 import './treeformer/means';
 import './wasm-gaps';

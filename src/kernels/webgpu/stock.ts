@@ -64,8 +64,41 @@ function sine(x: tf.Tensor, quarterTurns: number, gpu: Gpu): tf.Tensor {
   return out;
 }
 
+/** The stock form does not compile for whole numbers, except between the two axes of a matrix. */
+function transposeWhole(x: tf.Tensor, perm: number[], gpu: Gpu): tf.Tensor {
+  const out = gpu.output(
+    perm.map((axis) => x.shape[axis]),
+    x.dtype as 'int32',
+  );
+  const strides = [...tf.util.computeStrides(x.shape), 1];
+  const steps = perm.map((_, i) => `at += rest % u.size${i} * u.stride${i}; rest /= u.size${i};`).reverse();
+  gpu.run({
+    name: 'transposeWhole',
+    read: { x },
+    write: { out },
+    ints: Object.fromEntries(
+      perm.flatMap((axis, i) => [
+        [`size${i}`, x.shape[axis]],
+        [`stride${i}`, strides[axis]],
+      ]),
+    ),
+    threads: x.size,
+    code: `fn main(i: i32) { var rest = i; var at = 0; ${steps.join(' ')} out[i] = x[at]; }`,
+  });
+  return out;
+}
+
+let stockTranspose: tf.KernelFunc | undefined;
+
 /** Call this once tfjs has registered its own. */
 export function replaceStockKernels(): void {
+  stockTranspose ??= tf.getKernel(tf.Transpose, 'webgpu').kernelFunc;
+  const stock = stockTranspose;
+  webgpu({ name: tf.Transpose }, ({ x }: { x: tf.Tensor }, { perm }: tf.TransposeAttrs, gpu) => {
+    if (x.dtype === 'int32') return transposeWhole(x, perm, gpu);
+    const result = stock({ inputs: { x }, attrs: { perm }, backend: tf.backend() }) as tf.TensorInfo;
+    return tf.engine().makeTensorFromTensorInfo(result);
+  });
   webgpu({ name: tf.AddN }, addN);
   webgpu({ name: tf.IsFinite }, finite);
   webgpu({ name: tf.Sin }, ({ x }: { x: tf.Tensor }, _, gpu) => sine(x, 0, gpu));

@@ -11,7 +11,7 @@ import type { AttendSettings } from '../../ops/attention';
 import { attendIndexed } from '../../ops/indexed-attention';
 import type { Keys, LayerState, Pass } from '../pass';
 
-const inMainMemory = ['native', 'wasm', 'cpu', 'tensorflow'];
+const inMainMemory = ['native', 'wasm', 'cpu'];
 const slotLimit = 2 ** 24;
 /** With more new slots than this, sorting everything again is faster than inserting each. */
 const mostInserted = 256;

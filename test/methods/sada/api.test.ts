@@ -222,7 +222,7 @@ describeNative('SADA', () => {
     expect(() => new SADA(base, { window: 10, stride: 4 })).toThrow(/multiple of "stride"/);
     expect(() => new SADA(base, { layers: [2] })).toThrow(/from 0 to 1/);
     expect(() => new SADA(base, { targets: ['output', 'gate'] })).toThrow(/no "gate" layer/);
-    expect(() => sada.absorb([])).toThrow(/no tokens/);
+    expect(() => sada.absorb([])).toThrow(/at least one token/);
     await expect(sada.fit(text, { length: 8 })).rejects.toThrow(/never leave a window of 8/);
     await expect(sada.fit(text, { mseWeight: 0, klWeight: 0 })).rejects.toThrow(/switched off/);
     await expect(sada.fitTask([{ context: [1], target: [2] }])).rejects.toThrow(/example 0 needs a "prompt"/);

@@ -8,7 +8,7 @@ import { Spellings } from '../../../src/inference/token-timing/spellings';
 import { vote } from '../../../src/inference/token-timing/vote';
 import { checkTensors } from '../../api/support';
 import { createModel } from '../../inference/support';
-import { constantModel, enumerate, meanOf, modelOf, tokenizerOf } from './support';
+import { constantModel, enumerate, listed, meanOf, modelOf, tokenizerOf } from './support';
 
 /** A clock that only passes of these models move, by a cost for each pass and one for each further row. */
 function clockOf(...costs) {
@@ -88,7 +88,7 @@ describe('a draft by name', () => {
   it("keeps the target's distribution while it adapts under that rule", async () => {
     const [target, draft] = [constantModel([0.5, 0.5], undefined, { ffnDim: 256 }), constantModel([0.8, 0.2])];
     clockOf([target, 100, 5], [draft, 1, 0]);
-    const outcomes = await enumerate(() => target.generate([0], { maxTokens: 5, temperature: 1, draft }));
+    const outcomes = await enumerate(() => target.generate([0], { maxTokens: 5, temperature: 1, ...listed, draft }));
     expect(meanOf(outcomes, ({ draft }) => draft.accepted)).toBeGreaterThan(0.7);
     for (const { ids } of outcomes)
       expect(meanOf(outcomes, (other) => Number(`${other.ids}` === `${ids}`))).toBeCloseTo(1 / 32, 5);

@@ -29,6 +29,9 @@ export function constantModel(probabilities, tokenizer?, options = {}) {
   return model;
 }
 
+/** With this, tokens are drawn by `Random.choose`, which `enumerate` follows. No vocabulary here is cut by it. */
+export const listed = { topK: 1000 };
+
 /** Calls `run` once for every way that its random choices can fall, and gives each result with its probability. */
 export async function enumerate(run) {
   const outcomes = [];

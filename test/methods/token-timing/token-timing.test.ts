@@ -5,7 +5,7 @@ import { generate } from '../../../src/cli/generate';
 import { checkTensors, temporaryFolder } from '../../api/support';
 import { createModel, lastLogits, tokens } from '../../inference/support';
 import { describeBackends } from '../../support/backends';
-import { constantModel, enumerate, meanOf, modelOf, tokenizerOf } from './support';
+import { constantModel, enumerate, listed, meanOf, modelOf, tokenizerOf } from './support';
 
 // "é" is C3 A9. The target writes it byte by byte, and the draft's tokens end before, inside and after it.
 const bytewise = tokenizerOf(['a', '\xc3', '\xa9']);
@@ -160,7 +160,7 @@ describe('sampling with a draft', () => {
   ])(
     "has the target's distribution under %s, over %d tokens that split characters",
     async (rule, maxTokens, filter) => {
-      expect(await errorOf(rule, { temperature: 1.5, ...filter }, maxTokens)).toBeLessThan(1e-5);
+      expect(await errorOf(rule, { temperature: 1.5, ...listed, ...filter }, maxTokens)).toBeLessThan(1e-5);
     },
   );
 
@@ -170,7 +170,9 @@ describe('sampling with a draft', () => {
 
   // The first token follows the prompt and the last has no guess, so the second of three shows a rule alone.
   const secondToken = (target, prompt, draft) =>
-    enumerate(() => target.generate(prompt, { maxTokens: 3, temperature: 1, draft: { tokens: 1, ...draft } }));
+    enumerate(() =>
+      target.generate(prompt, { maxTokens: 3, temperature: 1, ...listed, draft: { tokens: 1, ...draft } }),
+    );
 
   it.each([
     ['paper', 0.65, 0.7],
