@@ -13,7 +13,7 @@ const layers: Record<string, AttentionConfig> = {
 /** Past this length a run of PyTorch takes tens of seconds, and only extends a straight line. */
 const longestForPeer = 16384;
 
-/** Whole layers with their default options, against PyTorch's attention alone. bench/plot.ts draws the result. */
+/** Whole layers with their default options, against PyTorch's attention alone. */
 export const lengths: Workload = (quick) =>
   (quick ? [64, 128] : [256, 1024, 4096, 16384, 65536]).map((length) => {
     const repeats = length > longestForPeer ? { warmUp: 1, runs: 1 } : { warmUp: 3, runs: length > 4096 ? 3 : 9 };

@@ -27,7 +27,6 @@ const rows: Record<string, (length: number) => { attention: AttentionChoice; kee
       () => ({ attention: name }),
     ]),
   ),
-  'star-paper': () => ({ attention: { type: 'star', preset: 'paper' } }),
   // The rival gets the methods' dense last queries and dense decoding too.
   window: (length) => {
     const window = 64 * Math.round((length * (1 - Math.sqrt(1 - density))) / 64) - 128;

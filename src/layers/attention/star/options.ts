@@ -55,7 +55,7 @@ export function starSettings({ preset, ...given }: Parsed<typeof starEntries>): 
   return settings;
 }
 
-/** The settings for a prompt, when the type is chosen by name alone. */
+/** The settings for a prompt, when the type is chosen by name alone. A shorter anchor is faster, but loses facts. */
 export function starForPrompt(length: number): StarSettings {
-  return { blockSize: blockSizeFor(length, 4), anchorSize: blockSizeFor(length, 32) };
+  return { blockSize: blockSizeFor(length, 4) };
 }
