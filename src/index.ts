@@ -16,6 +16,7 @@ export { type HtmlOptions, toHtml } from './api/html';
 export { type AnyModel, type LoadModelOptions, loadModel, type ModelKind } from './api/load';
 export { type DownloadOptions, downloadDataset } from './data/datasets/movielens';
 export type { DatasetName } from './data/datasets/names';
+export { type LoadFeaturesOptions, loadItemFeatures } from './data/features/load';
 export { type LoadInteractionsOptions, loadInteractions } from './data/interactions/load';
 export { type LoadTextOptions, loadLabelledText, loadText } from './data/text/load';
 export { loadTokenizer } from './data/tokenizers/load';

@@ -31,16 +31,19 @@ export { calibrateTokenTiming, type TokenTimingCalibration } from './api/papers/
 export { type BootstrapOptions, type BootstrapStage, bootstrapTrees } from './api/papers/treeformer/bootstrap';
 export { type LeafStatistics, leafStatistics } from './api/papers/treeformer/statistics';
 export { BERT4Rec, type BERT4RecFitOptions } from './api/recommend/bert4rec';
+export type { RecommenderFitOptions } from './api/recommend/fit-options';
+export type { History, HistoryEvent, ItemId, Moment } from './api/recommend/history';
+export { HSTU } from './api/recommend/hstu';
+export { PairCounts, type PairCountsFitOptions, type PairCountsOptions } from './api/recommend/pair-counts';
 export { Popularity } from './api/recommend/popularity';
 export type {
   EvaluateOptions,
-  ItemId,
   RecommendAllOptions,
   Recommendation,
   RecommendOptions,
   SimilarOptions,
 } from './api/recommend/ranker';
-export type { Recommender, RecommenderFitOptions, RecommenderOptions } from './api/recommend/recommender';
+export type { Recommender, RecommenderOptions } from './api/recommend/recommender';
 export { SASRec, type SASRecOptions } from './api/recommend/sasrec';
 export type { IdVector } from './api/recommend/vectors';
 export { BERT, type BERTOptions, type MaskCandidate, type MaskedData, type MaskedFitOptions } from './api/text/bert';
@@ -73,6 +76,7 @@ export type { GeneratedPiece, Generation } from './api/text/generation';
 export type { LanguageFitOptions } from './api/text/language-fit';
 export type { MixedInput, Segment } from './api/text/mixed-input';
 export type { TextInput, TextModel } from './api/text/text-model';
+export { type FeatureKind, type FeatureOptions, type FeatureRow, ItemFeatures } from './data/features/item-features';
 export type { Catalogue } from './data/interactions/catalogue';
 export { type FromRowsOptions, type FromSequencesOptions, Interactions } from './data/interactions/interactions';
 export type { InteractionRow } from './data/interactions/memory';
@@ -112,6 +116,7 @@ export {
   createAttention,
   DenseAttention,
   FlashPrefillAttention,
+  HSTUAttention,
   LISAAttention,
   MMInferenceAttention,
   MRAAttention,

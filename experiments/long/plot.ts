@@ -34,7 +34,14 @@ run(async ([log]) => {
     const svg = Plot.plot({
       document: parseHTML('<html></html>').document,
       ...{ width, height, marginTop: 30, marginBottom: 40, marginLeft: 48 },
-      x: { type: 'log', inset: 30, label: 'Inference, ms', labelAnchor: 'center', ticks: 4, tickFormat: (ms: number) => `${ms}` },
+      x: {
+        type: 'log',
+        inset: 30,
+        label: 'Inference, ms',
+        labelAnchor: 'center',
+        ticks: 4,
+        tickFormat: (ms: number) => `${ms}`,
+      },
       y: { inset: 20, reverse: lowerIsBetter, label: `${title}: ${metric}`, labelArrow: 'none', grid: true, ticks: 4 },
       marks: [Plot.dot(points, { x: 'ms', y: 'quality', fill, r: 4 }), labels(0, -11), labels(1, 12)],
     });

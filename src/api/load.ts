@@ -1,10 +1,11 @@
 import { readdir, stat } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
+import { EncodedFeatures } from '../data/features/encoded';
 import { isLaterPart } from '../data/gguf/file';
 import { Catalogue } from '../data/interactions/catalogue';
 import { describe, flag, instance, messageOf, type Parsed, parseOptions } from '../data/options';
 import { decodeSafetensors, decodeShapes, type HostTensors } from '../data/storage/safetensors';
-import { readJson } from '../data/storage/storage';
+import { isRecord, readJson } from '../data/storage/storage';
 import { UnsupportedTokenizer } from '../data/tokenizers/schema';
 import { Tokenizer } from '../data/tokenizers/tokenizer';
 import * as v from '../data/valibot';
@@ -14,10 +15,18 @@ import { type AttentionChoice, transformerEntries } from '../models/config';
 import { importGguf } from '../models/gguf/import';
 import type { Imported } from '../models/huggingface/architecture';
 import { importHuggingFace } from '../models/huggingface/import';
-import { type Description, holdsAdapters, isCheckpointConfig, openCheckpoint } from '../training/checkpoint';
+import {
+  type Description,
+  holdsAdapters,
+  isCheckpointConfig,
+  openCheckpoint,
+  tablesFile,
+  tablesIn,
+} from '../training/checkpoint';
 import { onBase, readAdapterOptions } from './load-adapters';
 import { type Weights, weightsFromHost } from './model';
 import { BERT4Rec } from './recommend/bert4rec';
+import { HSTU } from './recommend/hstu';
 import { Recommender } from './recommend/recommender';
 import { SASRec } from './recommend/sasrec';
 import { BERT } from './text/bert';
@@ -29,6 +38,7 @@ import { TextModel } from './text/text-model';
 interface Models {
   SASRec: SASRec;
   BERT4Rec: BERT4Rec;
+  HSTU: HSTU;
   CausalLM: CausalLM;
   BERT: BERT;
   BERTClassifier: BERTClassifier;
@@ -51,7 +61,7 @@ export interface LoadModelOptions<Kind extends ModelKind = ModelKind> {
   otherWeights?: boolean;
 }
 
-const classes = { SASRec, BERT4Rec, CausalLM, BERT, BERTClassifier, EncoderDecoder };
+const classes = { SASRec, BERT4Rec, HSTU, CausalLM, BERT, BERTClassifier, EncoderDecoder };
 
 const entries = {
   kind: v.optional(v.picklist(Object.keys(classes))),
@@ -84,17 +94,28 @@ function tokenizerOf({ tokenizerFiles }: Opened): { tokenizer?: Tokenizer; probl
   }
 }
 
+/** A recommender's catalogue, and the features of its items if it has any. */
+function itemsIn(json: unknown, tables?: HostTensors) {
+  const items = Catalogue.fromJSON(json);
+  if (!isRecord(json) || json.features === undefined) return { items };
+  const features = EncodedFeatures.read(json.features, tables, items.size);
+  if (features) return { items, features };
+  throw new Error(`The features in this checkpoint's items.json or ${tablesFile} are damaged. Restore it from a copy.`);
+}
+
 function builderOf(opened: Opened): (weights: Weights) => AnyModel {
   const { kind, options, files, metadata = {} } = opened;
   if (holdsAdapters(options))
     throw new Error(`The checkpoint holds adapters without their model. Open it with ${kind}.load(folder, base).`);
+  if (kind === 'PairCounts')
+    throw new Error('The checkpoint holds counts and no network. Open it with PairCounts.load(folder).');
   if (!Object.hasOwn(classes, kind))
     throw new Error(`The checkpoint holds a ${describe(kind)}, which this longspan does not know. Upgrade longspan.`);
   const items = files?.['items.json'];
   const { tokenizer, problem } = tokenizerOf(opened);
   if (problem) console.warn(`longspan: this model loads without its tokenizer, so it takes only token ids. ${problem}`);
   const attachments = {
-    ...(items !== undefined && { items: Catalogue.fromJSON(items) }),
+    ...(items !== undefined && itemsIn(items, tablesIn(files))),
     ...(tokenizer && { tokenizer }),
   };
   // Each constructor checks its own options.
@@ -103,7 +124,7 @@ function builderOf(opened: Opened): (weights: Weights) => AnyModel {
     const model = new Kind({ ...options, ...attachments }, weights);
     model.metadata = metadata;
     if (model instanceof TextModel) model.tokenizerProblem = problem;
-    return model instanceof Recommender ? model.restoreUsage(items) : model;
+    return model instanceof Recommender ? model.restoreUsage(items, tablesIn(files)) : model;
   };
 }
 

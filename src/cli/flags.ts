@@ -18,6 +18,8 @@ export interface RunningFlags extends OutputFlags {
 /** What decides the data that a model sees. */
 export interface DataFlags extends Omit<LoadInteractionsOptions, 'columns'> {
   columns?: Record<string, string | number | false>;
+  features?: string;
+  featureColumns?: Record<string, string>;
   /** The files of a log after the first. */
   parts?: string[];
   kCore?: number;
@@ -32,6 +34,7 @@ export interface RankingFlags {
   k?: number;
   evalNegatives?: number;
   includeSeen?: boolean;
+  targetTime?: boolean;
   ties?: Ties;
 }
 
@@ -81,6 +84,9 @@ function toPair(text: string, example: string): [string, string] {
 }
 
 const toList = (text: string) => text.split(',').flatMap((part) => part.trim() || []);
+
+const toPairs = (text: string) =>
+  Object.fromEntries(toList(text).map((part) => toPair(part, 'genres=tags,price=number')));
 
 function toColumns(text: string): DataFlags['columns'] {
   const pairs = toList(text).map((part) => toPair(part, 'user=customer,item=2'));
@@ -190,6 +196,8 @@ export const ranking = () => [
   new Option('--ties <kind>', 'what to make of events that share a time (default: chosen from the log)').choices(TIES),
   new Option('--include-seen', 'keep seen items in the ranking, for logs where users repeat items'),
   new Option('--no-include-seen', 'remove them, whatever the log is like'),
+  new Option('--target-time', 'tell a model that reads times when each target was (default)'),
+  new Option('--no-target-time', 'withhold that'),
 ];
 
 const training = () => [
@@ -213,12 +221,17 @@ const training = () => [
 ];
 
 export const recTraining = () => [
-  new Option('--model <name>', 'sasrec (default), bert4rec, or a folder as for --from'),
-  new Option('--preset <name>', 'accurate: other defaults for sasrec, slower to train'),
+  new Option('--model <name>', 'sasrec, bert4rec or hstu with its own defaults, or a folder as for --from'),
+  new Option('--preset <name>', 'for sasrec: auto (default, unless a flag chooses a model or recipe) or accurate'),
   new Option('--loss <name>', 'cross-entropy (default), sampled-softmax, gbce or binary'),
   ...training(),
   ...logReading(),
   ...titles(),
+  new Option('--features <file>', 'a table of items with their categories, tags, numbers or vectors'),
+  new Option(
+    '--feature-columns <name=kind,...>',
+    'category, tags, number or vector; item=NAME for the ids (default: detected)',
+  ).argParser(toPairs),
   ...ranking(),
   numeric('--refit [epochs]', 'after the test, go on training on every event (default: 2 epochs)'),
   ids('--retire <ids>', 'never recommend these items, in this model and those that go on from it'),
@@ -237,7 +250,18 @@ export function comparing(): Option[] {
       toList(text).map(toNumber),
     ),
   ];
-  const unused = ['from', 'ignore', 'preset', 'refit', 'retire', 'restore'];
+  const unused = [
+    'from',
+    'ignore',
+    'preset',
+    'features',
+    'feature-columns',
+    'target-time',
+    'no-target-time',
+    'refit',
+    'retire',
+    'restore',
+  ];
   const replaced = [...unused, ...own.map((option) => option.name())];
   return [...own, ...recTraining().filter((option) => !replaced.includes(option.name()))];
 }

@@ -1,4 +1,6 @@
 /** Reads an interaction log as the flags describe it. */
+import type { ItemFeatures } from '../data/features/item-features';
+import { type LoadFeaturesOptions, loadItemFeatures } from '../data/features/load';
 import { type Habits, percent } from '../data/interactions/habits';
 import type { Interactions } from '../data/interactions/interactions';
 import { loadInteractions } from '../data/interactions/load';
@@ -16,6 +18,27 @@ export async function readLog(file: string | undefined, flags: DataFlags): Promi
   const data =
     file === undefined ? syntheticInteractions() : await loadInteractions([file, ...(flags.parts ?? [])], options);
   return flags.kCore === undefined ? data : data.kCore(flags.kCore);
+}
+
+/** The table of `--features`, if there is one. It says what each column became. */
+export async function readFeatures(data: Interactions, flags: DataFlags): Promise<ItemFeatures | undefined> {
+  if (flags.features === undefined) {
+    if (flags.featureColumns) throw new Error('--feature-columns describes a table. Give --features FILE.');
+    return undefined;
+  }
+  const { item, ...kinds } = flags.featureColumns ?? {};
+  const columns = Object.keys(kinds).length > 0 ? kinds : undefined;
+  const features = await loadItemFeatures(flags.features, { item, columns } as LoadFeaturesOptions);
+  const known = features.ids.filter((id) => data.items.indexOf(id) >= 0).length;
+  if (known === 0)
+    throw new Error(
+      `No item of ${features.label} is in the log: its ids look like ${describe(features.ids[0])}, and the log's like ${describe(data.items.ids[0])}. Name the column of ids with --feature-columns item=NAME.`,
+    );
+  const taken = Object.entries(features.columns).map(([name, kind]) => `${name}=${kind}`);
+  note(
+    `Features: ${taken.join(', ')}, for ${known} of the log's ${data.items.size} items and ${features.ids.length - known} others`,
+  );
+  return features;
 }
 
 /** Says what the reader left out or doubts. */

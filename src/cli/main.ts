@@ -81,6 +81,9 @@ command(
       'user',
     ]),
     flags.numeric('-k, --k <n>', 'how many items (default: 10)'),
+    new Option('--time <moment>', 'when the lists are for, as a date or "now", if the model reads times').conflicts(
+      'similar',
+    ),
     flags.ids('--allow <ids>', 'list only these items'),
     flags.ids('--deny <ids>', 'never list these items'),
     new Option('--include-seen', 'let items of the history be listed (default: as in training)'),

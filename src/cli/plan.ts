@@ -7,6 +7,7 @@ import { type AnyModel, loadModel } from '../index';
 import { resolveLoRA } from '../layers/lora';
 import { transformerEntries } from '../models/config';
 import { limitEntries, recipeEntries } from '../training/options';
+import { isAutomatic } from './automatic';
 import { flagName, pick, type TrainFlags } from './flags';
 import { loadingOptions } from './loading';
 import { blankRecord, type RunRecord, rankingKeys, readerKeys, recordOf, tokenizerKeys, withFiles } from './record';
@@ -48,6 +49,7 @@ export class Planner {
     this.modelOptions = {
       ...this.settings.take(modelKeys.filter((key) => key !== 'seed')),
       ...pick(flags, ['preset']),
+      ...(name === 'rec' && isAutomatic(flags) && { preset: 'auto' }),
     };
     this.fit = this.settings.take(fitKeys);
     this.kind = task.kinds.find((kind) => kind.toLowerCase() === flags.model?.toLowerCase());
@@ -67,6 +69,8 @@ export class Planner {
 
   async resume(folder: string): Promise<Plan> {
     const { flags, fit } = this;
+    if (flags.features)
+      throw new Error(`The run in ${folder} keeps the features that it began with. Leave out --features.`);
     const model = await loadModel(folder, loadingOptions(flags));
     const saved = recordOf(model, folder);
     this.requireKind(model, folder);
@@ -146,7 +150,10 @@ export class Planner {
   }
 
   private read(run: RunRecord): Promise<Job> {
-    return this.task.read({ ...run, data: { ...run.data, ...pick(this.flags, ['titles']) } }, always);
+    return this.task.read(
+      { ...run, data: { ...run.data, ...pick(this.flags, ['titles', 'features', 'featureColumns']) } },
+      always,
+    );
   }
 
   /** `base` with what the flags add to it. */

@@ -14,6 +14,7 @@ interface RecommendFlags extends ExportFlags {
   allow?: string[];
   deny?: string[];
   includeSeen?: boolean;
+  time?: string;
 }
 
 export function itemLines(items: readonly Recommendation[]): string[] {
@@ -44,7 +45,7 @@ export async function recommend(folder: string, file: string | undefined, flags:
   const { model, backend } = await openRecommender(folder, flags);
   checkIds(model, flags);
   const filters = pick(flags, ['k', 'allow', 'deny']);
-  const options = { ...filters, includeSeen: flags.includeSeen };
+  const options = { ...filters, includeSeen: flags.includeSeen, time: flags.time === 'now' ? new Date() : flags.time };
 
   if (out !== undefined) {
     const log = logFor(model, folder, file, flags);

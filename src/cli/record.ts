@@ -4,8 +4,11 @@ import { resolve } from 'node:path';
 import type { Ties } from '../data/interactions/split';
 import { isRecord } from '../data/storage/storage';
 import * as v from '../data/valibot';
-import type { AnyModel } from '../index';
+import type { AnyModel, BERT4Rec, HSTU, SASRec } from '../index';
 import type { DataFlags } from './flags';
+
+export type AnyRecommender = SASRec | BERT4Rec | HSTU;
+export const isRecommender = (model: AnyModel): model is AnyRecommender => 'items' in model;
 
 /** How the test figures are made. */
 export interface Protocol {
@@ -13,6 +16,7 @@ export interface Protocol {
   evalNegatives?: number;
   includeSeen?: boolean;
   ties?: Ties;
+  targetTime?: boolean;
   /** Whether, or for how many epochs, to learn the held-out events once they have been tested. */
   refit?: boolean | number;
   length?: number;
@@ -32,7 +36,7 @@ export const readerKeys = [
   'detect',
 ] as const;
 export const tokenizerKeys = ['tokenizer', 'vocabularySize', 'lowercase'] as const;
-export const rankingKeys = ['k', 'evalNegatives', 'includeSeen', 'ties', 'refit'] as const;
+export const rankingKeys = ['k', 'evalNegatives', 'includeSeen', 'ties', 'targetTime', 'refit'] as const;
 
 const schema = v.object({
   /** Absolute. Absent for the synthetic log. */
@@ -67,7 +71,7 @@ export function recordOf(model: AnyModel, folder: string): RunRecord | undefined
   const saved = model.metadata.cli;
   if (saved === undefined) return undefined;
   if (v.is(schema, saved)) {
-    const hasLog = saved.file !== undefined && (model.kind === 'SASRec' || model.kind === 'BERT4Rec');
+    const hasLog = saved.file !== undefined && isRecommender(model);
     return hasLog && !saved.readsValues ? { ...saved, data: { detect: 'names', ...saved.data } } : saved;
   }
   throw new Error(`The config.json in ${folder} is damaged at "metadata.cli". Restore it from a copy.`);

@@ -1,13 +1,13 @@
 /** What `recommend` and `vectors` share: the model, its log, and writing a table with a progress bar. */
 import { stat } from 'node:fs/promises';
 import { type Columns, formatOf, type Row, writeTable } from '../data/output/table';
-import { type BackendName, type BERT4Rec, type Catalogue, loadModel, type SASRec, useBackend } from '../index';
+import { type BackendName, type Catalogue, loadModel, useBackend } from '../index';
 import { Bar } from '../training/progress';
 import { type DataFlags, flagName, type OutputFlags, pick } from './flags';
 import { interruptible } from './interrupt';
 import { noteReading, readLog } from './log';
 import { note, speaks, warn } from './output';
-import { blankRecord, readerKeys, recordOf, withFiles } from './record';
+import { type AnyRecommender, blankRecord, isRecommender, readerKeys, recordOf, withFiles } from './record';
 
 export interface ExportFlags extends OutputFlags, DataFlags {
   backend?: BackendName;
@@ -17,7 +17,7 @@ export interface ExportFlags extends OutputFlags, DataFlags {
 export async function openRecommender(folder: string, flags: ExportFlags) {
   const backend = await useBackend(flags.backend);
   const model = await loadModel(folder);
-  if (model.kind !== 'SASRec' && model.kind !== 'BERT4Rec')
+  if (!isRecommender(model))
     throw new Error(`${folder} holds a ${model.kind}, which cannot recommend. Give a folder from "train rec".`);
   return { model, backend };
 }
@@ -35,7 +35,7 @@ export function refuseLog(file: string | undefined, flags: ExportFlags, needing:
  * The log that was given, or else the model's own, read as at training unless flags say otherwise. The k-core is not
  * repeated, since users with few events want lists too.
  */
-export function logFor(model: SASRec | BERT4Rec, folder: string, file: string | undefined, flags: ExportFlags) {
+export function logFor(model: AnyRecommender, folder: string, file: string | undefined, flags: ExportFlags) {
   const saved = recordOf(model, folder);
   if (file === undefined && !saved) throw new Error(`${folder} records no training file. Give a log after it.`);
   const record = withFiles(saved ?? blankRecord(0), file, flags);

@@ -93,7 +93,7 @@ export class Settings {
   }
 }
 
-export const isCausal = (kind: AnyModel['kind']) => kind === 'SASRec' || kind === 'CausalLM';
+export const isCausal = (kind: AnyModel['kind']) => ['SASRec', 'HSTU', 'CausalLM'].includes(kind);
 
 /** Refuses any of `given` that differs from what a folder has fixed. */
 export function requireSame(given: object, saved: object, folder: string): void {

@@ -1,9 +1,10 @@
 /** What `npm start` runs: a short `train rec`, and then some recommendations. */
 import { Command } from 'commander';
+import { isAutomatic } from './automatic';
 import { recTraining, type TrainFlags, withOptions, withParts } from './flags';
 import { readLog } from './log';
 import { note, print, quoted, run } from './output';
-import { recordOf } from './record';
+import { isRecommender, recordOf } from './record';
 
 /** The synthetic log is simple, so a small model learns it in seconds, on the wasm backend too. */
 const demonstration = { dim: 32, layers: 1, maxLength: 16, dropout: 0, batchSize: 32, learningRate: 0.01 };
@@ -13,8 +14,9 @@ async function start(file: string | undefined, given: TrainFlags): Promise<void>
   const { trainModel } = await import('./train.js');
   const { itemLines } = await import('./recommend.js');
   const named = { ...given.set, ...given };
-  const isNew = !given.resume && given.from === undefined && /^(sasrec|bert4rec)$/i.test(given.model ?? 'sasrec');
-  const limited = !given.resume && !('epochs' in named || 'maxSteps' in named || 'maxSeconds' in named);
+  const isNew = !given.resume && given.from === undefined && /^(sasrec|bert4rec|hstu)$/i.test(given.model ?? 'sasrec');
+  const automatic = file !== undefined && (given.preset === 'auto' || isAutomatic(given));
+  const limited = !given.resume && !automatic && !('epochs' in named || 'maxSteps' in named || 'maxSeconds' in named);
   const limit = file === undefined ? epochs.synthetic : epochs.file;
   const presets = Object.entries({
     ...(file === undefined && isNew && demonstration),
@@ -27,7 +29,7 @@ async function start(file: string | undefined, given: TrainFlags): Promise<void>
   if (!trained || flags.json) return;
   const { model, out } = trained;
   const record = recordOf(model, out);
-  if (!record || (model.kind !== 'SASRec' && model.kind !== 'BERT4Rec')) return;
+  if (!record || !isRecommender(model)) return;
 
   const data = await readLog(record.file, { ...record.data, titles: false });
   for (let user = 0; user < Math.min(2, data.users.size); user++) {
@@ -39,7 +41,7 @@ async function start(file: string | undefined, given: TrainFlags): Promise<void>
   }
   note('');
   if (record.file === undefined) note('Synthetic data says nothing about real data. For your own: npm start -- FILE');
-  else note(`To train longer: npm start -- --resume ${quoted(out)} --epochs 200`);
+  else if (!automatic) note(`To train longer: npm start -- --resume ${quoted(out)} --epochs 200`);
 }
 
 // npm runs a script in the package's folder, but the user's paths start from where they typed the command.

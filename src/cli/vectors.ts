@@ -1,6 +1,6 @@
 import { resolve } from 'node:path';
 import type { IdVector } from '../api/recommend/vectors';
-import { report } from './output';
+import { note, report } from './output';
 import { type ExportFlags, exportTable, logFor, openRecommender, refuseLog, targetOf } from './serving';
 
 interface VectorsFlags extends ExportFlags {
@@ -20,6 +20,7 @@ export async function vectors(folder: string, file: string | undefined, flags: V
   for (const path of [items, users]) if (path !== undefined) await targetOf(path, log?.files ?? []);
   const data = users === undefined ? undefined : await log?.read();
 
+  if (model.blend) note("Vectors give the network's scores, without the counts that this model blends in.");
   const { dim } = model.config;
   const counts: Record<string, number> = {};
   const lines: string[] = [];

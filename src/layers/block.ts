@@ -14,6 +14,8 @@ export interface BlockConfig extends NormConfig, FeedForwardConfig {
   branchOutputNorm?: boolean;
   dropout: number;
   ffnChunkSize?: number;
+  /** False leaves the block its attention alone (HSTU). */
+  feedForward?: boolean;
 }
 
 /**
@@ -23,8 +25,8 @@ export interface BlockConfig extends NormConfig, FeedForwardConfig {
 export class Block {
   readonly attentionNorm: Norm;
   readonly cross?: { attention: CrossAttention; norm: Norm };
-  readonly ffnNorm: Norm;
-  readonly ffn: FeedForward;
+  readonly ffnNorm?: Norm;
+  readonly ffn?: FeedForward;
   private readonly outputNorms?: { attention: Norm; ffn: Norm };
 
   constructor(
@@ -37,8 +39,10 @@ export class Block {
     this.attentionNorm = new Norm(parameters.scope('attentionNorm'), config);
     if (crossAttention)
       this.cross = { attention: crossAttention, norm: new Norm(parameters.scope('crossAttentionNorm'), config) };
-    this.ffnNorm = new Norm(parameters.scope('ffnNorm'), config);
-    this.ffn = new FeedForward(parameters.scope('ffn'), config);
+    if (config.feedForward !== false) {
+      this.ffnNorm = new Norm(parameters.scope('ffnNorm'), config);
+      this.ffn = new FeedForward(parameters.scope('ffn'), config);
+    }
     if (config.branchOutputNorm) {
       const after = (branch: string) => new Norm(parameters.scope(`${branch}OutputNorm`), config);
       this.outputNorms = { attention: after('attention'), ffn: after('ffn') };
@@ -62,7 +66,9 @@ export class Block {
     const { cross } = this;
     const informed = cross && this.residual(x, cross.norm, pass, (input) => cross.attention.forward(input, pass));
     const feedForward = (input: tf.Tensor2D) => this.feedForward(input, pass);
-    const y = this.residual(informed ?? x, this.ffnNorm, pass, feedForward, this.outputNorms?.ffn);
+    const y = this.ffnNorm
+      ? this.residual(informed ?? x, this.ffnNorm, pass, feedForward, this.outputNorms?.ffn)
+      : tf.clone(informed ?? x);
     informed?.dispose();
     pass.hooks?.tap?.('block-output', this.layer, y);
     return y;
@@ -79,7 +85,7 @@ export class Block {
   /** The feed-forward branch, likewise. A hook on linear layers expects all rows at once. */
   feedForward(input: tf.Tensor2D, pass: Pass): tf.Tensor2D {
     const { ffnChunkSize: size } = this.config;
-    const apply = (rows: tf.Tensor2D) => this.ffn.forward(rows, pass);
+    const apply = (rows: tf.Tensor2D) => this.ffn?.forward(rows, pass) ?? tf.zerosLike(rows);
     return size && !pass.hooks?.linear ? inChunks(apply, input, size) : apply(input);
   }
 

@@ -24,7 +24,7 @@ function inputsOf(
   const known = inputsByBlock.get(block);
   if (known) return Object.assign(known, step);
   const { attentionNorm, ffnNorm, ffn } = block;
-  const parts = { attentionNorm, query, key, value, output, ffnNorm, gate: ffn.gate, up: ffn.up, down: ffn.down };
+  const parts = { attentionNorm, query, key, value, output, ffnNorm, gate: ffn?.gate, up: ffn?.up, down: ffn?.down };
   const weights = Object.entries(parts).flatMap(([name, part]) => [
     [name, part?.weight],
     [`${name}Bias`, part?.bias],
@@ -41,7 +41,7 @@ function isPlain({ layout, random, keyBias, hooks = {} }: Pass): boolean {
 }
 
 const hasAdapters = ({ query, key, value, output }: MultiHead, { ffn }: Block) =>
-  query.lora || key.lora || value.lora || output.lora || ffn.gate?.lora || ffn.up.lora || ffn.down.lora;
+  query.lora || key.lora || value.lora || output.lora || ffn?.gate?.lora || ffn?.up.lora || ffn?.down.lora;
 
 /** What `block.forward` gives, or undefined, with nothing changed, if this block or pass does not allow it. */
 export function fusedStep(block: Block, x: tf.Tensor2D, pass: Pass): tf.Tensor2D | undefined {
@@ -50,15 +50,16 @@ export function fusedStep(block: Block, x: tf.Tensor2D, pass: Pass): tf.Tensor2D
   if (!(cache && attention instanceof MultiHead && config.normPlacement === 'pre' && !block.cross)) return;
   // The kernel has no norm but those before the two branches, and one matrix for each linear layer.
   if (attention.host.headNorm || config.branchOutputNorm || hasAdapters(attention, block)) return;
+  const { ffn } = block;
   const ownReach = attention.denseReach(pass);
-  if (!(ownReach && FusedBlock.available() && isPlain(pass))) return;
+  if (!(ffn && ownReach && FusedBlock.available() && isPlain(pass))) return;
   const { causal, frequencies, headDim, queryScale = 1 } = attention.host;
   const reach = Math.min(ownReach, pass.window ?? Infinity);
   let y: tf.Tensor2D | undefined;
   cache.appendWith?.(layer, layout, ({ k, v, positions }, at) => {
     const { cos, sin } = (frequencies && layout.angles(frequencies)) ?? {};
     const step = { x, k, v, queryPositions: layout.positions, keyPositions: positions, cos, sin };
-    const own = { epsilon: config.normEpsilon, center: config.norm === 'layer', activation: block.ffn.activation, at };
+    const own = { epsilon: config.normEpsilon, center: config.norm === 'layer', activation: ffn.activation, at };
     const attrs = Object.assign(attrsOf(headDim, { causal, window: reach, scale: queryScale * headDim ** -0.5 }), own);
     const [out, ...stores] = FusedBlock.run(inputsOf(block, attention, step), attrs);
     tf.dispose([k, v]);

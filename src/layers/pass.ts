@@ -22,6 +22,8 @@ export interface Pass {
   ids?: Int32Array;
   /** Each row's modality, in a packed layout. Default: all 0. */
   modalities?: Int32Array;
+  /** Each int32 [batch, length], in seconds or -1: when a slot's event was, and the one that it is to predict. */
+  times?: { at: tf.Tensor; asked: tf.Tensor };
   /** What a decoder's blocks attend to beside their own tokens. */
   source?: SourceStates | SourceKeys;
   hooks?: Hooks;

@@ -39,7 +39,7 @@ function branchesOf(block: Block, rate: number, { random }: Pass): Branch[] {
     const tokens = pass.tokens && (table ? { ids: pass.tokens.ids, table } : pass.tokens);
     return block.attend(block.attentionNorm.forward(x), { ...pass, tokens });
   };
-  const feedForward = (x: tf.Tensor2D, pass: Pass) => block.feedForward(block.ffnNorm.forward(x), pass);
+  const feedForward = (x: tf.Tensor2D, pass: Pass) => block.feedForward(block.ffnNorm?.forward(x) ?? x, pass);
   const { cross } = block;
   const toSource = cross ? [(x: tf.Tensor2D, pass: Pass) => cross.attention.forward(cross.norm.forward(x), pass)] : [];
   return [attention, ...toSource, feedForward].map((compute) => {

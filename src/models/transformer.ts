@@ -28,6 +28,8 @@ export interface ForwardOptions extends Omit<Pass, 'layout' | 'ids' | 'modalitie
   positionOf?: (sequence: number, index: number) => number;
   /** For each row, 1 if it is in the second text of a pair and otherwise 0. */
   segments?: Int32Array;
+  /** [rows, dim]: added to the embeddings. */
+  added?: tf.Tensor;
   /** Stops after this many blocks, without the final norm. */
   layers?: number;
 }
@@ -79,7 +81,11 @@ export class Transformer {
     readonly config: TransformerConfig,
     readonly vocabularySize: number,
     causal: boolean,
-    { offerTokens = false, encoder }: { offerTokens?: boolean; encoder?: Transformer } = {},
+    {
+      offerTokens = false,
+      encoder,
+      feedForward,
+    }: { offerTokens?: boolean; encoder?: Transformer; feedForward?: boolean } = {},
   ) {
     const { dim, heads, keyHeads, headDim } = config;
     this.tokens = encoder?.tokens ?? parameters.add('tokens', [vocabularySize, dim], { std: embeddingStd });
@@ -106,7 +112,7 @@ export class Transformer {
       const attention = buildAttention(scope.scope('attention'), place, choice);
       return new Block(
         scope,
-        config,
+        feedForward === false ? { ...config, feedForward } : config,
         layer,
         attention,
         encoder && new CrossAttention(scope.scope('crossAttention'), place),
@@ -199,6 +205,7 @@ export class Transformer {
       }
       x = tf.add(x, this.positions(rowPositions));
     }
+    if (pass.added) x = tf.add(x, pass.added);
     if (this.secondSegment && pass.segments)
       x = tf.add(x, tf.mul(tf.tensor2d(Float32Array.from(pass.segments), [ids.length, 1]), this.secondSegment));
     return dropout(this.embeddingNorm?.forward(x) ?? x, this.config.dropout, pass.random);

@@ -16,7 +16,7 @@ export interface Description {
   /** Its options, with every default filled in. */
   options: Record<string, unknown>;
   metadata: Record<string, unknown>;
-  /** Further JSON files, by name. */
+  /** Further files, by name: JSON, or for `tablesFile` tensors. */
   files: Record<string, unknown>;
 }
 
@@ -35,7 +35,11 @@ export interface SavedRun {
   tensors: HostTensors;
 }
 
-const extraFiles = ['items.json', 'tokenizer.json', 'tokenizer_config.json'] as const;
+/** Arrays that are not weights, such as a recommender's counts and its items' features. */
+export const tablesFile = 'tables.safetensors';
+export const tablesIn = (files: Description['files'] = {}) => files[tablesFile] as HostTensors | undefined;
+
+const extraFiles = ['items.json', tablesFile, 'tokenizer.json', 'tokenizer_config.json'] as const;
 const allFiles = ['config.json', 'model.safetensors', 'training.safetensors', ...extraFiles];
 
 const record = v.custom<Record<string, unknown>>(isRecord);
@@ -113,7 +117,8 @@ export async function writeCheckpoint(folder: string, checkpoint: Checkpoint, sa
     ['config.json', encodeJson('config.json', config, 2)],
     ['model.safetensors', encodeSafetensors(weights)],
   ]);
-  for (const [name, value] of Object.entries(files)) contents.set(name, encodeJson(name, value));
+  for (const [name, value] of Object.entries(files))
+    contents.set(name, name === tablesFile ? encodeSafetensors(value as HostTensors) : encodeJson(name, value));
   if (saved) contents.set('training.safetensors', encodeSafetensors(saved.tensors));
   await storage().commit(
     folder,
@@ -150,7 +155,9 @@ const readTensors = async (folder: string, name: string, decode: Decode = decode
 export async function openCheckpoint(folder: string): Promise<OpenedCheckpoint> {
   const { kind, options, metadata, files: names } = await readConfig(folder);
   const files: Record<string, unknown> = {};
-  for (const name of new Set(names)) files[name] = present(await readJson(folder, name), folder, name);
+  for (const name of new Set(names))
+    files[name] =
+      name === tablesFile ? await readTensors(folder, name) : present(await readJson(folder, name), folder, name);
   return { kind, options, metadata, files, readWeights: (decode) => readTensors(folder, 'model.safetensors', decode) };
 }
 

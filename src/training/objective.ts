@@ -40,6 +40,8 @@ export interface Objective {
    * @param share The part of them that this rank is to run.
    */
   loss(examples: Int32Array, random: Random, read: RowReader, share: Share): BatchLoss;
+  /** Called with the final weights in place, before they are saved for the last time. An aborted run leaves it out. */
+  finish?(): Promise<void>;
   /** A higher score is better. */
   validate?(): Promise<{ score: number; metrics: Metrics }>;
 }

@@ -1,4 +1,5 @@
 /** Ranking metrics for next-item prediction. Scores pass by a block of items at a time, and are never all held. */
+import type { Details } from '../data/interactions/details';
 import type { HeldOut } from '../data/interactions/split';
 import { deriveSeed, Random } from '../data/random';
 import { RunningTop, type Scored } from '../data/top';
@@ -13,6 +14,10 @@ export interface RankingProtocol {
   /** Fixes the sampled items, which are then the same for every model. */
   seed: number;
   signal?: AbortSignal;
+  /** For a model that reads times or types of event. */
+  detailsOf?(user: number): Details;
+  /** What the protocol's words end with, such as that the target's time was given. */
+  notes?: readonly string[];
 }
 
 /** `protocol` in words, the number of `users`, `mrr`, and `hr@K`, `ndcg@K` and `coverage@K` for the cut-off K. */
@@ -84,7 +89,7 @@ function amongSome(wanted: number, k: number, items: number[]): Tally {
   };
 }
 
-const targetsOf = ({ target, basket }: HeldOut) => [...(basket ?? [target])];
+export const targetsOf = ({ target, basket }: HeldOut) => [...(basket ?? [target])];
 
 /** Each case's best target score. It is read from its block, so that it ties exactly with any item that scores the same. */
 async function targetScores(read: BlockReader, cases: readonly HeldOut[]): Promise<number[]> {
@@ -116,7 +121,7 @@ function credit(targets: readonly number[], top: readonly Scored[], best: number
 export async function rankTargets(
   scorer: Scorer,
   cases: readonly HeldOut[],
-  { k, negatives, includeSeen, seed, signal }: RankingProtocol,
+  { k, negatives, includeSeen, seed, signal, detailsOf }: RankingProtocol,
 ): Promise<Ranks> {
   const { itemCount } = scorer;
   const result = {
@@ -136,7 +141,7 @@ export async function rankTargets(
   // In this order a batch finds its targets in few blocks.
   const order = [...cases.keys()].sort((a, b) => blockOf(cases[a].target) - blockOf(cases[b].target));
   const histories = order.map((i) => cases[i].history);
-  await inBatches(scorer, histories, includeSeen, async (read, first, count) => {
+  const rankBatch = async (read: BlockReader, first: number, count: number) => {
     signal?.throwIfAborted();
     const batch = order.slice(first, first + count).map((i) => cases[i]);
     const wanted = await targetScores(read, batch);
@@ -151,7 +156,8 @@ export async function rankTargets(
       result.gains[at] = gain;
       for (const { index } of top.slice(0, k)) result.recommended[index] = 1;
     }
-  });
+  };
+  await inBatches(scorer, histories, includeSeen, rankBatch, detailsOf && ((i) => detailsOf(cases[order[i]].user)));
   return result;
 }
 
@@ -164,11 +170,11 @@ export function metricsOf(
   protocol: RankingProtocol,
   label: string,
 ): RankingMetrics {
-  const { k, negatives, includeSeen } = protocol;
+  const { k, negatives, includeSeen, notes = [] } = protocol;
   const mean = (values: Float64Array) => values.reduce((sum, value) => sum + value, 0) / values.length;
   const candidates = negatives === undefined ? 'full ranking' : `${negatives} sampled negatives`;
   return {
-    protocol: `${label}, ${candidates}, seen items ${includeSeen ? 'kept' : 'removed'}`,
+    protocol: [label, candidates, `seen items ${includeSeen ? 'kept' : 'removed'}`, ...notes].join(', '),
     [`hr@${k}`]: mean(hits),
     [`ndcg@${k}`]: mean(gains),
     mrr: mean(Float64Array.from(ranks, (rank) => (rank > 0 ? 1 / rank : 0))),

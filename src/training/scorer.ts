@@ -1,11 +1,12 @@
 /** Scoring a catalogue of any size in bounded memory: a batch of histories against a block of items at a time. */
+import type { Details } from '../data/interactions/details';
 import { pace } from './pace';
 
 /** Anything that can say how likely each item is to come next. */
 export interface Scorer {
   readonly itemCount: number;
   /** Does the work that all items share, such as running the network. */
-  open(histories: readonly Int32Array[]): Scores | Promise<Scores>;
+  open(histories: readonly Int32Array[], details?: readonly Details[]): Scores | Promise<Scores>;
 }
 
 export interface Scores {
@@ -29,10 +30,11 @@ export async function inBatches(
   histories: readonly Int32Array[],
   includeSeen: boolean,
   use: (read: BlockReader, first: number, count: number) => Promise<void>,
+  detailsOf?: (history: number) => Details,
 ): Promise<void> {
   for (let first = 0; first < histories.length; first += blocking.histories) {
     const batch = histories.slice(first, first + blocking.histories);
-    const scores = await scorer.open(batch);
+    const scores = await scorer.open(batch, detailsOf && batch.map((_, i) => detailsOf(first + i)));
     let latest: { start: number; rows: Float32Array[] } | undefined;
     const read = async (start: number) => {
       if (latest?.start === start) return latest.rows;
@@ -106,13 +108,15 @@ export function adjusted(
 ): Scorer {
   return {
     itemCount: scorer.itemCount,
-    async open(histories) {
-      const scores = await scorer.open(histories);
+    async open(histories, details) {
+      const scores = await scorer.open(histories, details);
       return {
         async block(start, count) {
           const block = await scores.block(start, count);
-          for (const [row, history] of histories.entries())
+          for (const [row, history] of histories.entries()) {
             change(block.subarray(row * count, (row + 1) * count), start, history);
+            if (row % 16 === 15) await pace();
+          }
           return block;
         },
         dispose: () => scores.dispose?.(),
@@ -126,8 +130,9 @@ export function withColdStart(scorer: Scorer, counts: () => ArrayLike<number> | 
   const { itemCount } = scorer;
   return {
     itemCount,
-    async open(histories) {
-      const scores = await scorer.open(histories.map((history) => (history.length > 0 ? history : Int32Array.of(0))));
+    async open(histories, details) {
+      const filled = histories.map((history) => (history.length > 0 ? history : Int32Array.of(0)));
+      const scores = await scorer.open(filled, details);
       const popular = await byCounts(itemCount, counts()).open([new Int32Array()]);
       return {
         async block(start, count) {

@@ -19,7 +19,7 @@ export type RowReader = (table: tf.Tensor, ids: Int32Array) => { table: tf.Tenso
 export const wholeTable: RowReader = (table, ids) => ({ table, ids });
 
 /** The different ids in rising order, and each given id's place among them. */
-function distinct(ids: Int32Array): { unique: Int32Array; places: Int32Array } {
+export function distinct(ids: Int32Array): { unique: Int32Array; places: Int32Array } {
   const sorted = ids.slice().sort();
   const unique = sorted.filter((id, i) => i === 0 || id !== sorted[i - 1]);
   const places = ids.map((id) => {

@@ -242,10 +242,11 @@ class Trainer {
     const stopped = this.reasonToStop() ?? 'epochs';
     const partial = position.current.steps > 0 ? await this.summarise(stopped !== 'aborted') : undefined;
     const latestWins = partial?.record !== undefined;
-    if (partial || position.step === 0 || settings.resume) await this.save(latestWins ? new Map() : this.best);
+    const final = latestWins || !settings.keepBest ? new Map() : this.best;
+    const amended = stopped !== 'aborted' && (await this.finishObjective(final));
+    if (amended || partial || position.step === 0 || settings.resume) await this.save(final);
     if (partial) await settings.onEpoch?.(partial.report);
-    if (settings.keepBest && !latestWins)
-      for (const [name, weights] of this.best) this.variables.get(name)?.assign(weights);
+    this.assign(final);
     return {
       backend: tf.getBackend(),
       seed: settings.seed,
@@ -254,6 +255,24 @@ class Trainer {
       stopped,
       bestEpoch: settings.keepBest ? (latestWins ? partial.report.epoch : position.best?.epoch) : undefined,
     };
+  }
+
+  /** Whether there was anything to do. The latest weights are put back, since a checkpoint has to hold them. */
+  private async finishObjective(final: Weights): Promise<boolean> {
+    if (!this.objective.finish) return false;
+    const latest = new Map([...this.variables].map(([name, variable]) => [name, tf.clone(variable)]));
+    try {
+      this.assign(final);
+      await this.objective.finish();
+    } finally {
+      this.assign(latest);
+      tf.dispose([...latest.values()]);
+    }
+    return true;
+  }
+
+  private assign(weights: Weights): void {
+    for (const [name, values] of weights) this.variables.get(name)?.assign(values);
   }
 
   /** @param preferred Weights that the saved model should have in place of the latest. */

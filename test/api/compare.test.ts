@@ -97,7 +97,7 @@ describe('compareAttention', () => {
   it('has a window among its default types, except in a comparison that began without one', async () => {
     const options = { ...small, attention: undefined, fit: { maxSteps: 1 }, lengths: [], out: temporaryFolder() };
     const names = async () => (await compareAttention(data, options)).results.map(({ name }) => name).sort();
-    const earlier = ['dense', 'lisa', 'markov', 'mra', 'popularity', 'reformer', 'treeformer', 'zeta'];
+    const earlier = ['counts', 'dense', 'lisa', 'markov', 'mra', 'popularity', 'reformer', 'treeformer', 'zeta'];
     for (const _ of ['begun', 'continued']) expect(await names()).toEqual([...earlier, 'dense window=2'].sort());
 
     const file = join(options.out, 'progress.json');

@@ -16,7 +16,7 @@ const everywhere = {
     MRAAttention NystromAttention parseInteractions parseLabelledText passkeyTask Popularity PrescoringAttention
     ReformerAttention retrievePassages SADA SASRec StarAttention StemAttention stemBudgets stemMetric
     syntheticInteractions Tokenizer TreeformerAttention useBackend ZETAAttention
-    checkAttention registerAttention`),
+    checkAttention registerAttention HSTU HSTUAttention ItemFeatures PairCounts`),
   types: words(`
     AnsweredPrompt AssociativeRecallTaskOptions AttentionChoice AttentionConfig AttentionLayer AttentionLayerOptions
     AttentionName AttentionOptions AttentionPattern BackendInfo BackendName BatchMaxCalibration
@@ -34,17 +34,18 @@ const everywhere = {
     StepReport StopReason StreamDecoder SyntheticOptions Task TextInput TextModel TextPair ThresholdCalibration
     ThresholdCalibrationOptions TokenExample TokenMetrics TokenTimingCalibration TrainTokenizerOptions
     TransformerConfig TransformerOptions VCCOptions
-    IdVector RecommendAllOptions
+    IdVector RecommendAllOptions FeatureKind FeatureOptions FeatureRow History HistoryEvent Moment
+    PairCountsFitOptions PairCountsOptions
     AttentionDefinition RegisteredAttention Chat ChatMessage ChatOptions LoRAOptions ReadProgress`),
 };
 
 const nodeOnly = {
   values: words(`
     compareAttention downloadDataset loadInteractions loadLabelledText loadModel loadText loadTokenizer rankInfo
-    exportModel toHtml`),
+    exportModel loadItemFeatures toHtml`),
   types: words(`
     AnyModel CompareOptions Comparison DatasetName DownloadOptions HtmlOptions LoadInteractionsOptions
-    LoadModelOptions LoadTextOptions ModelKind RankInfo`),
+    LoadModelOptions LoadTextOptions LoadFeaturesOptions ModelKind RankInfo`),
 };
 
 /** Types leave no trace at run time, so they are read from the source. `others` are the exports that list no names. */

@@ -42,20 +42,24 @@ describe('attentionPattern', () => {
   checkTensors();
   const small = { items, dim: 4, layers: 2, heads: 1, maxLength: 5 };
 
-  it.each(Object.keys(attentionTypes).filter((type) => type !== 'lisa'))('shows %s', async (attention) => {
-    const { causal } = attentionTypes[attention];
-    const model = own(new (causal ? SASRec : BERT4Rec)({ ...small, attention }));
-    const { labels, weights } = await attentionPattern(model, items);
-    expect(labels).toEqual(causal ? items.slice(1) : [...items.slice(2), '[mask]']);
-    expect(sum(weights[4])).toBeGreaterThan(0.1);
-    if (causal) expect(weights.flatMap((row, i) => row.slice(i + 1))).toEqual(new Array(10).fill(0));
-  });
+  it.each(Object.keys(attentionTypes).filter((type) => type !== 'lisa' && type !== 'hstu'))(
+    'shows %s',
+    async (attention) => {
+      const { causal } = attentionTypes[attention];
+      const model = own(new (causal ? SASRec : BERT4Rec)({ ...small, attention }));
+      const { labels, weights } = await attentionPattern(model, items);
+      expect(labels).toEqual(causal ? items.slice(1) : [...items.slice(2), '[mask]']);
+      expect(sum(weights[4])).toBeGreaterThan(0.1);
+      if (causal) expect(weights.flatMap((row, i) => row.slice(i + 1))).toEqual(new Array(10).fill(0));
+    },
+  );
 
   it('shows the layer that was asked for, and refuses what has no pattern', async () => {
     const model = own(new SASRec({ ...small, attention: [{ type: 'dense', window: 2 }, 'lisa'] }));
     const { weights } = await attentionPattern(model, items, { layer: 0 });
     expect(weights[4].map(Math.sign)).toEqual([0, 0, 0, 1, 1]);
     await expect(attentionPattern(model, items)).rejects.toThrow('lisa attention does not weigh tokens');
+    await expect(attentionPattern(own(model.withAttention('hstu')), items)).rejects.toThrow('no pattern');
     await expect(attentionPattern(model, items, { layer: 2 })).rejects.toThrow('"layer" must be below 2');
     await expect(attentionPattern(model, ['z'], { layer: 0 })).rejects.toThrow('"z" is unknown');
     await expect(attentionPattern(model, [], { layer: 0 })).rejects.toThrow('no tokens');

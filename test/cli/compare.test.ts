@@ -16,7 +16,13 @@ it('stops at Ctrl-C, and resumes from the folder alone', async () => {
   const { out, stderr: _, ...comparison } = await json('compare --resume runs/compare-1');
   expect(JSON.parse(read(`${out}/report.json`))).toEqual(comparison);
   expect(comparison).toMatchObject({ k: 5, model: { dim: 16 }, skipped: [{ name: 'nystrom' }] });
-  expect(comparison.results.map(({ name }) => name).sort()).toEqual(['dense', 'markov', 'popularity', 'zeta']);
+  expect(comparison.results.map(({ name }) => name).sort()).toEqual([
+    'counts',
+    'dense',
+    'markov',
+    'popularity',
+    'zeta',
+  ]);
   expect(JSON.parse(read(`${out}/models/zeta/config.json`)).run.settings).toMatchObject({ epochs: 3, beta2: 0.9 });
   expect(String(read(`${out}/report.html`))).toContain('<svg');
 });

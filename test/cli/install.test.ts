@@ -41,7 +41,7 @@ it('installs and trains on wasm without a compiler, and doctor names the fix', a
 
 it('starts on the synthetic log, and beats popularity', async () => {
   const { stdout } = await succeed('--epochs 2', { script: start });
-  const [model, popularity] = [...stdout.matchAll(/ndcg@10 (\S+)/g)].map(([, figure]) => Number(figure));
+  const [model, _counts, popularity] = [...stdout.matchAll(/ndcg@10 (\S+)/g)].map(([, figure]) => Number(figure));
   expect(model).toBeGreaterThan(2 * popularity);
   expect(stdout).toMatch(/synthetic log, seed 0, backend/);
   expect(stdout).toMatch(/^ +1 .*, part \d/m);

@@ -10,9 +10,12 @@ import {
   BERTClassifier,
   CausalLM,
   EncoderDecoder,
+  HSTU,
   Interactions,
+  ItemFeatures,
   LISARecommender,
   loadModel,
+  PairCounts,
   SADA,
   SASRec,
   Tokenizer,
@@ -60,12 +63,50 @@ const recommender = (Kind) => ({
   predict: (folder) => using(loadModel(folder), (model) => model.recommendBatch([['007', '__proto__'], []], { k: 4 })),
 });
 
+const events = (user) =>
+  range(6).map((i) => ({ item: ids[(user + i) % ids.length], time: 1e9 + 7 ** i, event: 'ab'[i % 2] }));
+const timedLog = () =>
+  Interactions.fromRows(range(16).flatMap((user) => events(user).map((event) => ({ user, ...event }))));
+const timedLists = (folder) =>
+  using(loadModel(folder), (model) =>
+    model.recommendBatch([events(1).slice(0, 3), ['007']], { k: 4, time: 1e9 + 400 }),
+  );
+
 const withBase = (use) => using(loadModel(join(samples, 'CausalLM')), use);
 
 /** `write` trains and saves a sample. `predict` opens one and gives plain JSON; it may change the folder. */
 export const kinds = {
   SASRec: recommender(SASRec),
   BERT4Rec: recommender(BERT4Rec),
+  HSTU: {
+    write: (folder) =>
+      trained(
+        new HSTU({ ...tiny, items: timedLog().items, attention: { type: 'hstu', distances: 3 } }),
+        timedLog(),
+        (model) => model.save(folder),
+      ),
+    predict: timedLists,
+  },
+  blended: {
+    write: (folder) => {
+      const rows = [...ids, 'new'].map((item, i) => ({
+        item,
+        tags: [`t${i % 2}`],
+        price: i % 3,
+        vector: [i / 4, 0.5],
+      }));
+      const signals = { time: true, eventTypes: ['a', 'b'], features: ItemFeatures.fromRows(rows) };
+      return using(new SASRec({ ...tiny, items: timedLog().items, ...signals }), async (model) => {
+        await model.fit(timedLog(), { ...recipe, blend: true });
+        await model.save(folder);
+      });
+    },
+    predict: timedLists,
+  },
+  PairCounts: {
+    write: async (folder) => (await new PairCounts({ items: log().items }).fit(log())).save(folder),
+    predict: async (folder) => (await PairCounts.load(folder)).recommendBatch([['007', '__proto__']], { k: 2 }),
+  },
   CausalLM: {
     write: (folder) =>
       trained(new CausalLM({ ...tiny, tokenizer: tokenizer('causal') }), text, (model) => model.save(folder)),

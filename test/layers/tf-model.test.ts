@@ -19,7 +19,7 @@ describeBackends('attention inside a tf.model', (backend) => {
         tf.tensor(ids.map((row) => row.map(() => [row.filter((id) => id === 1).length / 2]))),
       ];
       const input = tf.input({ shape: [6] });
-      const layer = createAttention({ type, dim: 8, heads: 2, seed: 1 });
+      const layer = createAttention({ type, dim: 8, heads: 2, seed: 1, causal: !attentionTypes[type].bidirectional });
       const embedded = tf.layers
         .embedding({ inputDim: 6, outputDim: 8, maskZero: true, weights: [randomTensor([6, 8], 1)] })
         .apply(input);

@@ -9,9 +9,9 @@ import { valueAndGradients } from '../../kernels/autodiff';
 import * as tf from '../../kernels/tf';
 import { Layout } from '../../layers/layout';
 import type { Hooks } from '../../layers/pass';
-import type { Transformer } from '../../models/transformer';
+import type { ForwardOptions, Transformer } from '../../models/transformer';
 import { readAndDispose } from '../../ops/read';
-import { historyIndices, type ItemId } from '../recommend/ranker';
+import { type ItemId, readHistory } from '../recommend/history';
 import { Recommender } from '../recommend/recommender';
 import { type TextInput, TextModel } from '../text/text-model';
 
@@ -31,18 +31,18 @@ function tokensOf(model: Recommender | TextModel, input: readonly ItemId[] | Tex
     return { ids, labels: Array.from(ids, (id) => model.tokenizer?.decode([id], { special: true }) ?? String(id)) };
   }
   const { items, network, config } = model;
-  const history = historyIndices(where, items, input as ItemId[], 'error');
+  const history = readHistory(where, items, input as ItemId[], 'error').indices;
   const ids = (network.causal ? history : Int32Array.from([...history, network.maskToken])).slice(-config.maxLength);
   return { ids, labels: Array.from(ids, (id) => items.titleOf(id) ?? items.ids[id] ?? '[mask]') };
 }
 
 /** [length, dim]. The caller disposes it. */
-function attentionInput(body: Transformer, ids: Int32Array, layer: number): tf.Tensor2D {
+function attentionInput(body: Transformer, ids: Int32Array, layer: number, more: () => ForwardOptions): tf.Tensor2D {
   const inputs: tf.Tensor2D[] = [];
   const tap: Hooks['tap'] = (point, at, x) => {
     if (point === 'attention-input' && at === layer) inputs.push(tf.keep(tf.clone(x)));
   };
-  tf.tidy(() => void body.forward([ids], { hooks: { tap }, layers: layer + 1 }));
+  tf.tidy(() => void body.forward([ids], { ...more(), hooks: { tap }, layers: layer + 1 }));
   return inputs[0];
 }
 
@@ -79,7 +79,7 @@ function weightsFrom(
 }
 
 /**
- * The weights that a layer gives each token of a history or text, for any attention type but LISA.
+ * The weights that a layer gives each token of a history or text, for any attention type but LISA and HSTU.
  * @param options.layer Counted from 0. Default: the last.
  * @param options.head Counted from 0. Default: the mean over all heads.
  */
@@ -96,6 +96,8 @@ export async function attentionPattern(
   const below = (bound: number) => v.pipe(integer(0), v.ltValue(bound, `below ${bound}`));
   const entries = { layer: v.optional(below(layers), layers - 1), head: v.optional(below(heads)) };
   const { layer, head } = parseOptions(where, entries, options);
+  if (model.config.attention[layer].type === 'hstu')
+    throw new Error(`${where}: hstu attention normalises and gates its sums, so its weights are no pattern.`);
   const { ids, labels } = tokensOf(model, input);
   if (ids.length > mostTokens)
     throw new Error(`${where}: the input has ${ids.length} tokens, and the most is ${mostTokens}. Shorten it.`);
@@ -103,7 +105,9 @@ export async function attentionPattern(
   const { body } = model.network;
   const chosen = head === undefined ? Array.from({ length: heads }, (_, i) => i) : [head];
   const weights = labels.map(() => labels.map(() => 0));
-  const x = attentionInput(body, ids, layer);
+  const x = attentionInput(body, ids, layer, () =>
+    model instanceof Recommender ? model.network.inputsOf([{ input: ids, start: 0 }]) : {},
+  );
   try {
     for (let first = 0; first < ids.length; first += headDim) {
       const values = await readAndDispose(weightsFrom(body, ids, layer, x, first, chosen));

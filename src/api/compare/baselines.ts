@@ -1,4 +1,6 @@
 /** The simple methods that a model has to beat to be worth training. */
+import type { Split } from '../../data/interactions/split';
+import { Counts } from '../../training/counts';
 import { byCounts, type Scorer } from '../../training/scorer';
 import { countItems } from '../recommend/ranker';
 
@@ -32,7 +34,10 @@ function transitionScorer(itemCount: number, train: readonly Int32Array[]): Scor
   };
 }
 
-const popularityScorer = (itemCount: number, train: readonly Int32Array[]) =>
-  byCounts(itemCount, countItems(itemCount, train));
+type Baseline = (itemCount: number, split: Split, includeSeen: boolean) => Scorer | Promise<Scorer>;
 
-export const baselines = { popularity: popularityScorer, markov: transitionScorer };
+export const baselines: Record<string, Baseline> = {
+  popularity: (itemCount, { train }) => byCounts(itemCount, countItems(itemCount, train)),
+  markov: (itemCount, { train }) => transitionScorer(itemCount, train),
+  counts: async (itemCount, split, includeSeen) => (await Counts.alone(itemCount, split, {}, { includeSeen })).scorer(),
+};

@@ -50,7 +50,7 @@ export async function runComparison(
     throw new Error(`${where}: no type could run. ${skipped.map(({ reason }) => reason).join(' ')}`);
 
   for (const [name, create] of Object.entries(baselines))
-    outcomes.push(await trial.rank(name, create(data.items.size, trial.split.train)));
+    outcomes.push(await trial.rank(name, await create(data.items.size, trial.split, trial.settings.includeSeen)));
   const comparison = summarise(trial, config, outcomes, skipped);
   await folder?.saveReport(comparison, await reportPage(comparison));
   return comparison;

@@ -12,8 +12,8 @@ import {
 import { type TransformerOptions, transformerEntries, withDefaults } from '../../models/config';
 import { callEntries, recipeEntries } from '../../training/options';
 import type { BERT4RecFitOptions } from '../recommend/bert4rec';
+import { maskingEntries, recommenderFitEntries } from '../recommend/fit-options';
 import { splitOption } from '../recommend/ranker';
-import { maskingEntries, recommenderFitEntries } from '../recommend/recommender';
 
 type Withheld = keyof typeof callEntries | 'patience' | 'keepBest' | 'saveEvery' | 'seed' | 'split' | 'includeSeen';
 
@@ -54,7 +54,14 @@ export const fitKeys = [
   'epochs',
   'maxSteps',
   'maxSeconds',
-  ...without({ ...recipeEntries, ...recommenderFitEntries, ...maskingEntries }, 'seed', 'split', 'includeSeen'),
+  ...without(
+    { ...recipeEntries, ...recommenderFitEntries, ...maskingEntries },
+    'seed',
+    'split',
+    'includeSeen',
+    'blend',
+    'idDropout',
+  ),
 ];
 
 const trainedTypes: AttentionName[] = ['dense', 'lisa', 'treeformer', 'zeta', 'reformer', 'mra'];

@@ -95,7 +95,7 @@ ${setting(comparison)}${verdict(comparison)}<h2>Quality</h2>
 ${resultsTable(comparison)}<p class="note">Ranges are 95% confidence intervals over ${formatNumber(users.validation)} validation
 and ${formatNumber(users.test)} test users. A difference is paired, user by user, and is within chance if its range spans
 zero. The ranges do not cover what another seed would change. Of the baselines, popularity lists the most frequent items,
-and markov those that most often followed the user's latest. A baseline that is far behind is left out of the later charts.</p>
+markov those that most often followed the user's latest, and counts does so for the whole history and several gaps. A baseline that is far behind is left out of the later charts.</p>
 ${await intervalCharts(comparison)}${failures(comparison)}<h2>Quality against cost</h2>
 <p>Higher and further left is better. Memory is the peak held in tensors during a step on the longest histories.</p>
 ${await costCharts(comparison)}${

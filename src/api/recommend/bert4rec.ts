@@ -1,5 +1,6 @@
 import type { Weights } from '../model';
-import { Recommender, type RecommenderFitOptions, type RecommenderOptions } from './recommender';
+import type { RecommenderFitOptions } from './fit-options';
+import { Recommender, type RecommenderOptions } from './recommender';
 
 export interface BERT4RecFitOptions extends RecommenderFitOptions {
   /** The share of items that are masked. Default 0.3. */

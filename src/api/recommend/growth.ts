@@ -1,6 +1,16 @@
 /** Growing a trained model's catalogue. Old items keep their indices, and new ones follow them. */
 import { Catalogue } from '../../data/interactions/catalogue';
+import { instance } from '../../data/options';
 import * as tf from '../../kernels/tf';
+
+export const itemsOption = () =>
+  instance<Catalogue | readonly string[]>(
+    (value) => value instanceof Catalogue || Array.isArray(value),
+    'data.items, or an array of ids',
+  );
+
+export const catalogueOf = (items: Catalogue | readonly string[]) =>
+  items instanceof Catalogue ? items : new Catalogue(items);
 
 /** Where both have a title for an item, the newer wins. */
 export function joinCatalogues(old: Catalogue, more: Catalogue): Catalogue {
@@ -24,3 +34,10 @@ export function growEmbeddings(tokens: tf.Tensor, itemCount: number, added: numb
     return tf.concat([old, tf.tile(mean, [added, 1]), ...mask]);
   });
 }
+
+/** A table with rows of zeros after its own, up to this shape. */
+export const growTable = (table: tf.Tensor, [rows]: number[]): tf.Tensor =>
+  tf.pad(table, [
+    [0, rows - table.shape[0]],
+    [0, 0],
+  ]);

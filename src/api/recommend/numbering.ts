@@ -1,7 +1,14 @@
 /** A log's sequences in a model's own numbering of the items, which may be another than the log's. */
 import type { Catalogue } from '../../data/interactions/catalogue';
+import { type Details, detailsIn } from '../../data/interactions/details';
 import { Interactions } from '../../data/interactions/interactions';
-import { type HeldOut, type Split, type SplitOptions, splitInteractions } from '../../data/interactions/split';
+import {
+  type HeldOut,
+  type Split,
+  type SplitOptions,
+  splitInteractions,
+  type Ties,
+} from '../../data/interactions/split';
 import { describe } from '../../data/options';
 import { blocking } from '../../training/scorer';
 
@@ -12,6 +19,13 @@ export function requireInteractions(data: Interactions): Interactions {
     );
   }
   return data;
+}
+
+/** Refuses a log with an item that the model lacks. */
+export function requireKnown(where: string, items: Catalogue, data: Interactions, advice: string): void {
+  const unknown = data.items.ids.find((id) => items.indexOf(id) < 0);
+  if (unknown !== undefined)
+    throw new Error(`${where}: the item ${describe(unknown)} is unknown to the model. ${advice}`);
 }
 
 /** The index among `items` of each of the data's items, or -1. */
@@ -47,13 +61,26 @@ export function renumbered(items: Catalogue, data: Interactions, split: Split): 
   };
 }
 
+/** `detailsIn`, without the events of unknown items. */
+export function detailsFor(items: Catalogue, data: Interactions, ties?: Ties) {
+  const indices = indicesAmong(items, data);
+  return detailsIn(data, ties, indices.includes(-1) ? (item) => indices[item] >= 0 : undefined);
+}
+
+export interface UserBatch {
+  users: string[];
+  histories: Int32Array[];
+  detailsOf(user: number): Details;
+}
+
 /** The histories of a log's users, or of those `wanted`, a batch at a time. Unknown items are left out. */
 export function* historiesOf(
   where: string,
   items: Catalogue,
   data: Interactions,
   wanted?: Iterable<string | number>,
-): Generator<{ users: string[]; histories: Int32Array[] }> {
+  now?: number,
+): Generator<UserBatch> {
   const indices = indicesAmong(items, requireInteractions(data));
   const all = wanted ? Array.from(wanted, String) : data.users.ids;
   const unknown = wanted && all.find((id) => data.users.indexOf(id) < 0);
@@ -62,8 +89,13 @@ export function* historiesOf(
       `${where}: the user ${describe(unknown)} is not in ${data.label}, whose users look like ${describe(data.users.ids[0])}. An empty history gets the most popular items.`,
     );
   }
+  const details = detailsFor(items, data);
   for (let first = 0; first < all.length; first += blocking.histories) {
     const users = all.slice(first, first + blocking.histories);
-    yield { users, histories: users.map((id) => knownOnly(data.sequence(data.users.indexOf(id)), indices)) };
+    yield {
+      users,
+      histories: users.map((id) => knownOnly(data.sequence(data.users.indexOf(id)), indices)),
+      detailsOf: (i) => ({ ...details(data.users.indexOf(users[i])), now }),
+    };
   }
 }

@@ -11,6 +11,7 @@ import { countItems, Ranker, splitOption } from './ranker';
 export class Popularity extends Ranker {
   readonly items: Catalogue;
   private readonly split?: SplitOptions;
+  private readonly counts: Float32Array;
   /** @internal */
   readonly scorer: Scorer;
   override readonly includeSeen: boolean;
@@ -27,11 +28,17 @@ export class Popularity extends Ranker {
     this.includeSeen = personal;
     const { train } = splitFor(data?.items, data, this.split);
     this.items = data.items;
-    this.scorer = (personal ? byOwnCounts : byCounts)(this.items.size, countItems(this.items.size, train));
+    this.counts = countItems(this.items.size, train);
+    this.scorer = (personal ? byOwnCounts : byCounts)(this.items.size, this.counts);
   }
 
   /** @internal */
   override trainedSplit() {
     return this.split;
+  }
+
+  /** @internal */
+  override traits() {
+    return { readsTimes: false, readsTypes: false, isCold: (item: number) => this.counts[item] === 0 };
   }
 }

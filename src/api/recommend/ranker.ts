@@ -1,9 +1,10 @@
 /** Recommending and evaluating in terms of the user's own ids, for any scorer. */
 
 import type { Catalogue } from '../../data/interactions/catalogue';
+import type { Details } from '../../data/interactions/details';
 import { distortions, type Habits, habitsOfTargets } from '../../data/interactions/habits';
 import type { Interactions } from '../../data/interactions/interactions';
-import { type SplitOptions, splitInteractions, withTies } from '../../data/interactions/split';
+import { type HeldOut, type SplitOptions, splitInteractions, withTies } from '../../data/interactions/split';
 import { abortSignal, describe, flag, instance, integer, oneOf, parseOptions } from '../../data/options';
 import { isRecord } from '../../data/storage/storage';
 import { RunningTop } from '../../data/top';
@@ -11,10 +12,8 @@ import * as v from '../../data/valibot';
 import { pace } from '../../training/pace';
 import { type RankingMetrics, rankingMetrics } from '../../training/ranking';
 import { blocking, inBatches, type Scorer, strike, sweep } from '../../training/scorer';
-import { historiesOf, renumbered, requireInteractions } from './numbering';
-
-/** Ids are text. A number stands for its decimal form. */
-export type ItemId = string | number;
+import { type History, type ItemId, isList, type Moment, millisecondsOf, momentOption, readHistory } from './history';
+import { detailsFor, historiesOf, renumbered, requireInteractions } from './numbering';
 
 export interface Recommendation {
   id: string;
@@ -38,6 +37,8 @@ export interface RecommendOptions extends SimilarOptions {
   includeSeen?: boolean;
   /** What to do about an item of the history that the model has never seen. Default 'error'. */
   unknownItems?: 'error' | 'skip';
+  /** The moment of the request, for a model that reads times. Default: unknown, which it is trained for too. */
+  time?: Moment;
 }
 
 export interface RecommendAllOptions extends Omit<RecommendOptions, 'unknownItems'> {
@@ -56,23 +57,32 @@ export interface EvaluateOptions {
   negatives?: number;
   /** Whether items of the history stay in the ranking. Default: as in training. */
   includeSeen?: boolean;
+  /** Whether a model that reads times is told when the target was, as it is told when a request is. Default true. */
+  targetTime?: boolean;
+  /** 'cold' takes only the users whose target never occurred in training. Default 'all'. */
+  targets?: 'all' | 'cold';
+  /** False ranks by the network alone, where counts are blended in. */
+  blend?: boolean;
   /** Fixes the sampled items. Default 0. */
   seed?: number;
   /** Stops the call, which then rejects with the signal's reason. */
   signal?: AbortSignal;
 }
 
-export const isList = (value: unknown): value is Iterable<ItemId> =>
-  typeof value === 'object' && value !== null && Symbol.iterator in value;
 const idList = v.optional(instance<Iterable<ItemId>>(isList, 'an array of item ids'));
 const signal = v.optional(abortSignal());
 const filterEntries = { k: v.optional(integer(), 10), allow: idList, deny: idList, signal };
-export const userEntries = { users: v.optional(instance<Iterable<ItemId>>(isList, 'an array of user ids')), signal };
+export const userEntries = {
+  users: v.optional(instance<Iterable<ItemId>>(isList, 'an array of user ids')),
+  time: momentOption(),
+  signal,
+};
 export const unknownItemsOption = () => v.optional(oneOf(['error', 'skip']), 'error');
 const recommendEntries = {
   ...filterEntries,
   includeSeen: v.optional(flag()),
   unknownItems: unknownItemsOption(),
+  time: momentOption(),
 };
 export const splitOption = () => instance<SplitOptions>(isRecord, "an object such as { type: 'time' }");
 const evaluateEntries = {
@@ -81,6 +91,9 @@ const evaluateEntries = {
   k: v.optional(integer(), 10),
   negatives: v.optional(integer()),
   includeSeen: v.optional(flag()),
+  targetTime: v.optional(flag(), true),
+  targets: v.optional(oneOf(['all', 'cold']), 'all'),
+  blend: v.optional(flag(), true),
   seed: v.optional(integer(0), 0),
   signal,
 };
@@ -130,57 +143,59 @@ export async function chooseFor(
   histories: readonly Int32Array[],
   includeSeen: boolean,
   choose: () => Choice,
+  detailsOf?: (history: number) => Details,
 ): Promise<Recommendation[][]> {
   const results: Recommendation[][] = [];
-  await inBatches(scorer, histories, includeSeen, async (read, _, count) => {
-    const choices = Array.from({ length: count }, choose);
-    await sweep(read, scorer.itemCount, choices);
-    results.push(...choices.map((choice) => choice.best()));
-  });
+  await inBatches(
+    scorer,
+    histories,
+    includeSeen,
+    async (read, _, count) => {
+      const choices = Array.from({ length: count }, choose);
+      await sweep(read, scorer.itemCount, choices);
+      results.push(...choices.map((choice) => choice.best()));
+    },
+    detailsOf,
+  );
   return results;
-}
-
-/** A history in the model's own numbering. */
-export function historyIndices(
-  where: string,
-  items: Catalogue,
-  history: readonly ItemId[],
-  unknownItems: 'error' | 'skip',
-): Int32Array {
-  if (!isList(history))
-    throw new Error(`${where}: a history must be an array of item ids, but got ${describe(history)}.`);
-  const indexOf = (id: ItemId) => {
-    const index = items.indexOf(String(id));
-    if (index < 0 && unknownItems === 'error') {
-      throw new Error(
-        `${where}: the item ${describe(id)} is unknown to the model, whose ids look like ${describe(items.ids[0])}. Pass unknownItems: 'skip' to leave such items out.`,
-      );
-    }
-    return index;
-  };
-  return Int32Array.from(history, indexOf).filter((index) => index >= 0);
 }
 
 export async function recommend(
   scorer: Scorer,
   items: Catalogue,
-  histories: readonly (readonly ItemId[])[],
+  histories: readonly History[],
   options: RecommendOptions,
   usuallySeen = false,
 ): Promise<Recommendation[][]> {
-  const { includeSeen = usuallySeen, unknownItems, ...filters } = parseOptions('recommend', recommendEntries, options);
+  const {
+    includeSeen = usuallySeen,
+    unknownItems,
+    time,
+    ...filters
+  } = parseOptions('recommend', recommendEntries, options);
   const choose = chooser(items, 'recommend', filters);
   if (!Array.isArray(histories))
     throw new Error(`recommendBatch: expected an array of histories, but got ${describe(histories)}.`);
-  const indices: Int32Array[] = [];
+  const now = millisecondsOf('recommend', time);
+  const read: ReturnType<typeof readHistory>[] = [];
   for (const history of histories)
-    if (indices.push(historyIndices('recommend', items, history, unknownItems)) % blocking.histories === 0)
-      await pace();
-  return chooseFor(scorer, indices, includeSeen, choose);
+    if (read.push(readHistory('recommend', items, history, unknownItems)) % blocking.histories === 0) await pace();
+  const indices = read.map((one) => one.indices);
+  return chooseFor(scorer, indices, includeSeen, choose, (i) => ({ ...read[i].details, now }));
 }
+
+export class NoColdTargets extends Error {}
 
 /** What has been said of each log, so that a loop over models says it once. */
 const warned = new WeakMap<Interactions, Set<string>>();
+
+interface Traits {
+  readsTimes: boolean;
+  readsTypes: boolean;
+  /** Its scores without the counts, if any are blended in. */
+  unblended?: Scorer;
+  isCold(item: number): boolean;
+}
 
 /** What every recommender offers, given its way of scoring. */
 export abstract class Ranker {
@@ -191,17 +206,16 @@ export abstract class Ranker {
   declare readonly includeSeen?: boolean;
   /** @internal The split that it was trained with. */
   trainedSplit?(): SplitOptions | undefined;
+  /** @internal What sets a network apart. */
+  traits?(): Traits;
 
   /** The best next items after `history`, oldest first. An empty history gets the most popular items. */
-  async recommend(history: readonly ItemId[], options: RecommendOptions = {}): Promise<Recommendation[]> {
+  async recommend(history: History, options: RecommendOptions = {}): Promise<Recommendation[]> {
     return (await this.recommendBatch([history], options))[0];
   }
 
   /** `recommend` for many users at once, which is much faster. */
-  recommendBatch(
-    histories: readonly (readonly ItemId[])[],
-    options: RecommendOptions = {},
-  ): Promise<Recommendation[][]> {
+  recommendBatch(histories: readonly History[], options: RecommendOptions = {}): Promise<Recommendation[][]> {
     return recommend(this.scorer, this.items, histories, options, this.includeSeen);
   }
 
@@ -213,12 +227,15 @@ export abstract class Ranker {
     const entries = { ...filterEntries, ...userEntries, includeSeen: recommendEntries.includeSeen };
     const {
       users: wanted,
+      time,
       includeSeen = this.includeSeen,
       ...filters
     } = parseOptions('recommendAll', entries, options);
     const choose = chooser(this.items, 'recommendAll', filters);
-    for (const { users, histories } of historiesOf('recommendAll', this.items, data, wanted)) {
-      const lists = await chooseFor(this.scorer, histories, includeSeen ?? false, choose);
+    const [now, traits] = [millisecondsOf('recommendAll', time), this.traits?.()];
+    for (const { users, histories, detailsOf } of historiesOf('recommendAll', this.items, data, wanted, now)) {
+      const details = traits?.readsTimes || traits?.readsTypes ? detailsOf : undefined;
+      const lists = await chooseFor(this.scorer, histories, includeSeen ?? false, choose, details);
       for (const [i, user] of users.entries()) yield { user, items: lists[i] };
     }
   }
@@ -253,7 +270,15 @@ export abstract class Ranker {
 
   /** @internal `evaluate` without its warnings. */
   async measure(data: Interactions, options: EvaluateOptions): Promise<RankingMetrics & Habits> {
-    const { split: given, on, includeSeen, ...rest } = parseOptions('evaluate', evaluateEntries, options);
+    const {
+      split: given,
+      on,
+      includeSeen,
+      targetTime,
+      targets,
+      blend,
+      ...rest
+    } = parseOptions('evaluate', evaluateEntries, options);
     const chosen = this.splitOf(data, given);
     const own = splitInteractions(data, chosen);
     const split = renumbered(this.items, data, own);
@@ -264,10 +289,37 @@ export abstract class Ranker {
           : `Leave-one-out needs users with three ${chosen.ties === 'basket' ? 'baskets' : 'items'} or more`;
       throw new Error(`evaluate: the split "${split.name}" of ${data.label} holds out no ${on} items. ${need}.`);
     }
-    const protocol = { ...rest, includeSeen: includeSeen ?? this.includeSeen ?? false };
+    const traits = this.traits?.();
+    const isCold = ({ target, basket }: HeldOut) =>
+      (basket ?? [target]).some((item) => item < 0 || traits?.isCold(item));
+    const cases = [...split[on].keys()].filter((i) => targets === 'all' || isCold(split[on][i]));
+    if (cases.length === 0)
+      throw new NoColdTargets(
+        `evaluate: every ${on} target in ${data.label} occurred in training. Leave "targets" out.`,
+      );
+
+    const timed = traits?.readsTimes && data.hasTimes;
+    const notes = [
+      timed && (targetTime ? "target's time given" : "target's time withheld"),
+      targets === 'cold' && 'cold targets',
+      traits?.unblended && (blend ? 'counts blended in' : 'network alone'),
+    ].flatMap((note) => note || []);
+    const lengths = new Map(own[on].map(({ user, history }) => [user, history.length]));
+    const details = (timed || traits?.readsTypes) && detailsFor(this.items, data, chosen.ties);
+    const detailsOf = details
+      ? (user: number) => ({ ...details(user, lengths.get(user)), ...(!targetTime && { now: undefined }) })
+      : undefined;
+    const protocol = { ...rest, includeSeen: includeSeen ?? this.includeSeen ?? false, detailsOf, notes };
+    const scorer = (!blend && traits?.unblended) || this.scorer;
+    const picked = (all: HeldOut[]) => cases.map((i) => all[i]);
+    // The rest of a basket is no cold target.
+    const coldPart = (one: HeldOut) => {
+      const basket = one.basket?.filter((item) => item < 0 || traits?.isCold(item));
+      return targets === 'cold' && basket ? { ...one, basket, target: basket[0] } : one;
+    };
     return {
-      ...(await rankingMetrics(this.scorer, split[on], protocol, split.name)),
-      ...habitsOfTargets(data, own[on]),
+      ...(await rankingMetrics(scorer, picked(split[on]).map(coldPart), protocol, split.name)),
+      ...habitsOfTargets(data, picked(own[on])),
     };
   }
 }

@@ -1,90 +1,77 @@
-import { Hash } from '../../data/hash';
+import { EncodedFeatures } from '../../data/features/encoded';
+import { ItemFeatures } from '../../data/features/item-features';
 import { Catalogue } from '../../data/interactions/catalogue';
 import type { Interactions } from '../../data/interactions/interactions';
 import type { SplitOptions } from '../../data/interactions/split';
-import { between, describe, flag, instance, integer, oneOf, parseOptions } from '../../data/options';
+import { describe, flag, instance, parseOptions } from '../../data/options';
+import type { HostTensors } from '../../data/storage/safetensors';
+import { isRecord } from '../../data/storage/storage';
 import * as v from '../../data/valibot';
 import { type Family, resolveConfig, type TransformerOptions } from '../../models/config';
+import type { SignalOptions } from '../../models/event-signals';
 import { SequentialRecommender } from '../../models/sequential-recommender';
-import { type ItemLossName, itemLossNames } from '../../training/objectives/item-losses';
-import { type NextItemSettings, nextItemLoss } from '../../training/objectives/next-item';
-import type { FitOptions, FitReport } from '../../training/options';
-import { rankingMetrics } from '../../training/ranking';
+import { tablesFile } from '../../training/checkpoint';
+import { Counts } from '../../training/counts';
+import type { CountSettings } from '../../training/counts/evidence';
+import type { FitReport } from '../../training/options';
 import { type Scorer, withColdStart } from '../../training/scorer';
 import { Model, type Weights } from '../model';
-import { growEmbeddings, joinCatalogues } from './growth';
+import { maskingEntries, type RecommenderFitOptions, recommenderFitEntries } from './fit-options';
+import { catalogueOf, growEmbeddings, growTable, itemsOption, joinCatalogues } from './growth';
+import { type ItemId, isList, millisecondsOf } from './history';
 import { byCosine, nextItemScores } from './network-scores';
-import { historiesOf, splitFor } from './numbering';
+import { historiesOf, requireKnown, splitFor } from './numbering';
+import { checkSettings, nextItemObjective, validationProtocol } from './objective';
 import {
   chooseFor,
   chooser,
   countItems,
-  type ItemId,
-  isList,
   mixInRanker,
   type Ranker,
   type RecommendAllOptions,
   type Recommendation,
   type SimilarOptions,
-  splitOption,
   userEntries,
 } from './ranker';
 import { readUsage, type Usage, withoutRetired } from './usage';
 import { type IdVector, itemVectors, userVectors } from './vectors';
 
-export interface RecommenderOptions extends TransformerOptions {
+export interface RecommenderOptions extends TransformerOptions, SignalOptions {
   /** The items to choose among: `data.items`, or their ids. */
   items: Catalogue | readonly string[];
+  /** What is known of the items. Those that only this table has join the catalogue. */
+  features?: ItemFeatures;
 }
 
-export interface RecommenderFitOptions extends FitOptions {
-  /** Default 'cross-entropy', over all items. */
-  loss?: ItemLossName;
-  /** For the sampled losses. Default 1024 for sampled-softmax, 256 for gbce and 1 for binary. */
-  negatives?: number;
-  /** gBCE's t, from 0 (plain binary loss) to 1 (fully calibrated). Default 0.75. */
-  calibration?: number;
-  /**
-   * With a sampled loss, updates only the embeddings that a step reads, so that its cost does not depend on the size of
-   * the catalogue. The other rows get no momentum or weight decay in that step. Default: from 50,000 items on.
-   */
-  sparseUpdates?: boolean;
-  /** What is held out. Validation NDCG@10, by full ranking, drives early stopping. Default leave-one-out. */
-  split?: SplitOptions;
-  /** Which stretch of a history longer than `maxLength` an epoch trains on. Default 'latest'. */
-  crop?: 'latest' | 'random';
-  /**
-   * Whether items of the history stay in the ranking, for data where users repeat items. The model remembers it as the
-   * default of `recommend`, `evaluate` and the next `fit`. At first it is false.
-   */
-  includeSeen?: boolean;
-}
-
-/** From about here on, updating every embedding costs as much as the rest of a step. */
-const manyItems = 50_000;
 /** Histories of baskets are long and few, so in larger batches an epoch has too few steps. */
 const basketBatch = 32;
 
-const modelEntries = {
-  items: instance<Catalogue | readonly string[]>(
-    (value) => value instanceof Catalogue || Array.isArray(value),
-    'data.items, or an array of ids',
+const featuresOption = () =>
+  v.optional(
+    instance<ItemFeatures | EncodedFeatures>(
+      (value) => value instanceof ItemFeatures || value instanceof EncodedFeatures,
+      'what loadItemFeatures or ItemFeatures.fromRows gives',
+    ),
+  );
+
+export const signalEntries = {
+  time: v.optional(v.union([flag(), v.literal('attention')], "true, false or 'attention'")),
+  eventTypes: v.optional(
+    v.pipe(v.array(v.string('a string'), 'an array of strings'), v.maxLength(256, 'at most 256 types')),
   ),
 };
+const modelEntries = { items: itemsOption(), features: featuresOption(), ...signalEntries };
 
-export const recommenderFitEntries = {
-  loss: v.optional(oneOf(itemLossNames), 'cross-entropy'),
-  negatives: v.optional(integer()),
-  calibration: v.optional(between(0, 1), 0.75),
-  sparseUpdates: v.optional(flag()),
-  split: v.optional(splitOption(), { type: 'leave-one-out' }),
-  crop: v.optional(oneOf(['latest', 'random']), 'latest'),
-  includeSeen: v.optional(flag(), false),
-};
-export const maskingEntries = {
-  maskRate: v.optional(between(0, 1), 0.3),
-  lastItemRate: v.optional(between(0, 1), 0.5),
-};
+/** What makes one kind of recommender. */
+export interface RecommenderFamily extends Omit<Family<typeof modelEntries>, 'entries' | 'defaults'> {
+  defaults: TransformerOptions & SignalOptions;
+  feedForward?: boolean;
+  /** The defaults of `fit`, which may depend on the log and on the model. */
+  fit: RecommenderFitOptions | ((data: Interactions, model: Recommender) => RecommenderFitOptions);
+}
+
+const withIdsOf = (items: Catalogue, features?: ItemFeatures | EncodedFeatures) =>
+  features instanceof ItemFeatures ? joinCatalogues(items, new Catalogue(features.ids)) : items;
 
 // biome-ignore lint/correctness/noUnusedVariables: it merges with the class, whose type parameter it must repeat.
 export interface Recommender<Options extends RecommenderFitOptions = RecommenderFitOptions> extends Ranker {}
@@ -97,28 +84,54 @@ export abstract class Recommender<Options extends RecommenderFitOptions = Recomm
   readonly network: SequentialRecommender;
   /** @internal */
   usage: Usage = {};
-  /** @internal */
-  readonly scorer: Scorer;
+  /** @internal The counts that are blended in. */
+  counting?: Counts;
+  private readonly signals: SignalOptions;
+  /** The network's own scores, of histories that are not empty. */
+  private readonly raw: Scorer;
+  private blended?: { counting: Counts; scorer: Scorer };
 
   /** @internal */
   protected constructor(
-    private readonly family: Omit<Family<typeof modelEntries>, 'entries'> & { fit: RecommenderFitOptions },
+    private readonly family: RecommenderFamily,
     options: RecommenderOptions,
     weights?: Weights,
   ) {
     const { config, own } = resolveConfig({ ...family, entries: modelEntries }, options);
     super(config, weights);
-    this.items = own.items instanceof Catalogue ? own.items : new Catalogue(own.items);
+    this.items = withIdsOf(catalogueOf(own.items), own.features);
     if (this.items.size < 2)
       throw new Error(`${family.name}: there must be at least two items to choose among, but got ${this.items.size}.`);
+    const { time, eventTypes } = own;
+    if (family.feedForward === false && config.reversible)
+      throw new Error(`${family.name}: "reversible" needs a feed-forward network in each block. Leave it out.`);
+    if (time === 'attention' && !config.attention.some(({ type }) => type === 'hstu'))
+      throw new Error(`${family.name}: time: 'attention' needs hstu attention. With any other, give time: true.`);
+    this.signals = { ...(time !== undefined && { time }), ...(eventTypes && { eventTypes }) };
+    const features = own.features instanceof ItemFeatures ? EncodedFeatures.of(this.items, own.features) : own.features;
+    const extras = { ...this.signals, features, feedForward: family.feedForward };
     this.network = this.build(
-      (parameters) => new SequentialRecommender(parameters, config, this.items.size, family.causal),
+      (parameters) => new SequentialRecommender(parameters, config, this.items.size, family.causal, extras),
     );
-    const scorer: Scorer = { itemCount: this.items.size, open: (histories) => nextItemScores(this.network, histories) };
-    this.scorer = withoutRetired(
-      withColdStart(scorer, () => this.usage.counts),
-      () => this.usage,
-    );
+    this.raw = {
+      itemCount: this.items.size,
+      open: (histories, details) =>
+        nextItemScores(this.network, { histories, details, baskets: this.predictsBaskets() }),
+    };
+  }
+
+  /** The settings of the counts that are added to the network's scores, if `fit` blended any in. */
+  get blend(): Readonly<CountSettings> | undefined {
+    return this.counting?.settings;
+  }
+
+  /** @internal */
+  get scorer(): Scorer {
+    const { counting } = this;
+    if (!counting) return this.served(this.raw);
+    if (this.blended?.counting !== counting)
+      this.blended = { counting, scorer: this.served(counting.scorer(this.raw)) };
+    return this.blended.scorer;
   }
 
   /** Whether items of the history are recommended, unless a call says otherwise. `fit` sets it. */
@@ -144,82 +157,67 @@ export abstract class Recommender<Options extends RecommenderFitOptions = Recomm
   /**
    * A new model that knows these items as well as this one's. It has this one's weights, so that `fit` on a newer log
    * goes on from them. The two models train independently, and each must be disposed.
+   * @param options.features For a model with features: rows that are new, or that replace those it has.
    */
-  withItems(items: Catalogue | readonly string[]): this {
-    parseOptions('withItems', modelEntries, { items });
-    const all = joinCatalogues(this.items, items instanceof Catalogue ? items : new Catalogue(items));
+  withItems(items: Catalogue | readonly string[], options: { features?: ItemFeatures } = {}): this {
+    parseOptions('withItems', { items: itemsOption() }, { items });
+    parseOptions('withItems', { features: featuresOption() }, options);
+    const earlier = this.network.features?.features;
+    if (options.features && !earlier)
+      throw new Error('withItems: this model was built without "features". Build a new one with them.');
+    const all = withIdsOf(joinCatalogues(this.items, catalogueOf(items)), options.features);
+    const features = earlier && EncodedFeatures.of(all, options.features, earlier);
     const [lent, added] = [this.lendWeights(), all.size - this.items.size];
-    const take: Weights['take'] = (name, shape) =>
-      name === 'tokens' ? growEmbeddings(this.network.body.tokens, this.items.size, added) : lent.take(name, shape);
-    const model = this.rebuilt({ items: all }, { take });
-    model.usage = { ...this.usage, counts: this.usage.counts?.concat(new Array(added).fill(0)) };
+    const take: Weights['take'] = (name, shape) => {
+      const tags = name === 'features.tags' && this.weights.get(name);
+      if (tags) return growTable(tags, shape);
+      return name === 'tokens'
+        ? growEmbeddings(this.network.body.tokens, this.items.size, added)
+        : lent.take(name, shape);
+    };
+    const model = this.rebuilt({ items: all, features }, { take });
+    const { counts, cold } = this.usage;
+    const newItems = Array.from({ length: added }, (_, i) => this.items.size + i);
+    model.use({ ...this.usage, counts: counts?.concat(new Array(added).fill(0)), cold: cold?.concat(newItems) });
     return model;
   }
 
   /** Trains on the training part of the split, and by default ends with the weights that validated best. */
   async fit(data: Interactions, options?: Options): Promise<FitReport> {
-    const { causal } = this.family;
+    const { causal, fit: recipe } = this.family;
     const split = this.splitOf(data, options?.split ?? { type: 'leave-one-out' });
     const given = options?.split ? { ...options, split } : (options ?? {});
-    const batch = split.ties === 'basket' && { batchSize: basketBatch };
-    const fit = { ...this.family.fit, ...batch, includeSeen: this.includeSeen, split };
-    // A default number of negatives goes with the default loss.
-    const defaults = (options?.loss ?? fit.loss) === fit.loss ? fit : { ...fit, negatives: undefined };
+    const usual =
+      typeof recipe === 'function'
+        ? recipe(data, this)
+        : { ...recipe, ...(split.ties === 'basket' && { batchSize: basketBatch }) };
+    const fit = { ...usual, ...(this.counting && { blend: true }), includeSeen: this.includeSeen, split };
+    // A default number of negatives, and their source, go with the default loss.
+    const defaults =
+      (options?.loss ?? fit.loss) === fit.loss ? fit : { ...fit, negatives: undefined, sampling: undefined };
     const entries = { ...recommenderFitEntries, ...(!causal && maskingEntries) } as typeof recommenderFitEntries;
     return this.runFit({ entries, defaults, nextToken: causal }, given, (settings) => {
-      if (settings.loss === 'cross-entropy' && settings.negatives !== undefined) {
-        throw new Error(
-          `${this.kind}.fit: "negatives" has no meaning for cross-entropy, which uses all items. Choose a sampled loss.`,
-        );
-      }
-      const sparse = this.updatesSparsely(settings);
-      const split = splitFor(this.items, data, settings.split);
-      const unknown = data.items.ids.find((id) => this.items.indexOf(id) < 0);
-      if (unknown !== undefined)
-        throw new Error(
-          `${this.kind}.fit: the item ${describe(unknown)} is unknown to the model. Build the model with this data's items, or add them with model.withItems(data.items).`,
-        );
-      const baskets = settings.split.ties === 'basket';
-      const timesOf = (user: number) => (data.times(user) ?? new Float64Array()).subarray(0, split.train[user].length);
-      const learners = [...split.train.keys()].filter((user) =>
-        baskets ? timesOf(user)[0] !== timesOf(user).at(-1) : split.train[user].length >= 2,
-      );
-      if (learners.length === 0) {
-        const advice = baskets ? ` To predict the rest of a basket instead, set "ties" to shuffle.` : '';
-        throw new Error(
-          `${this.kind}.fit: no user in ${data.label} has two ${baskets ? 'baskets' : 'items'} left to train on. Leave-one-out holds out two, so it needs users with four.${advice}`,
-        );
-      }
-      const validate = async () => {
-        const metrics = await rankingMetrics(
-          this.scorer,
-          split.validation,
-          { k: 10, includeSeen: settings.includeSeen, seed: 0 },
-          split.name,
-        );
-        return { score: metrics['ndcg@10'], metrics };
+      checkSettings(this, settings);
+      const parts = splitFor(this.items, data, settings.split);
+      const advice = "Build the model with this data's items, or add them with model.withItems(data.items).";
+      requireKnown(`${this.kind}.fit`, this.items, data, advice);
+      const start = () => {
+        const { split: chosen, includeSeen } = settings;
+        const counts = [...countItems(this.items.size, parts.train)];
+        const learnedUntil = chosen.type === 'none' ? data.timeRange()?.[1] : this.usage.learnedUntil;
+        const cold =
+          this.network.features && (this.usage.cold ?? [...counts.keys()]).filter((item) => counts[item] === 0);
+        this.use({ ...this.usage, counts, split: chosen, includeSeen, learnedUntil, cold });
+        if (!settings.blend) this.counting = undefined;
+      };
+      const finish = async () => {
+        const protocol = validationProtocol(this.network, data, parts, settings);
+        this.counting = await Counts.beside(this.served(this.raw), parts, protocol, this.blend);
       };
       return {
-        size: learners.length,
-        // The order of the model's items decides which embedding is whose.
-        fingerprint: this.items.ids.reduce((hash, id) => hash.text(id), new Hash().text(data.fingerprint())).hex(),
-        start: () => {
-          const { split: chosen, includeSeen } = settings;
-          const counts = [...countItems(this.items.size, split.train)];
-          const learnedUntil = chosen.type === 'none' ? data.timeRange()?.[1] : this.usage.learnedUntil;
-          this.usage = { ...this.usage, counts, split: chosen, includeSeen, learnedUntil };
-        },
-        loss: (users, random, read, share) =>
-          nextItemLoss(
-            this.network,
-            Array.from(users, (user) => split.train[learners[user]]),
-            settings satisfies NextItemSettings,
-            random,
-            sparse ? read : undefined,
-            share,
-            baskets ? Array.from(users, (user) => timesOf(learners[user])) : undefined,
-          ),
-        validate: split.validation.length > 0 ? validate : undefined,
+        ...nextItemObjective(this, this.served(this.raw), data, parts, settings),
+        start,
+        ...(settings.blend && { finish }),
       };
     });
   }
@@ -244,10 +242,11 @@ export abstract class Recommender<Options extends RecommenderFitOptions = Recomm
   /** The vector of each user of a log, after their latest event. A user with no item that the model knows has none. */
   userVectors(
     data: Interactions,
-    options: Pick<RecommendAllOptions, 'users' | 'signal'> = {},
+    options: Pick<RecommendAllOptions, 'users' | 'time' | 'signal'> = {},
   ): AsyncGenerator<IdVector> {
-    const { users, signal } = parseOptions('userVectors', userEntries, options);
-    return userVectors(this.network, historiesOf('userVectors', this.items, data, users), signal);
+    const { users, time, signal } = parseOptions('userVectors', userEntries, options);
+    const batches = historiesOf('userVectors', this.items, data, users, millisecondsOf('userVectors', time));
+    return userVectors(this.network, batches, this.predictsBaskets(), signal);
   }
 
   /** @internal */
@@ -257,44 +256,75 @@ export abstract class Recommender<Options extends RecommenderFitOptions = Recomm
   }
 
   /** @internal */
-  protected override rebuilt(changes: Partial<RecommenderOptions>, weights: Weights): this {
+  traits() {
+    const { counts, cold } = this.usage;
+    const untrained = cold && new Set(cold);
+    return {
+      readsTimes: this.network.signals?.readsTimes ?? false,
+      readsTypes: this.network.signals?.readsTypes ?? false,
+      unblended: this.counting && this.served(this.raw),
+      isCold: (item: number) => untrained?.has(item) ?? !counts?.[item],
+    };
+  }
+
+  /** @internal */
+  protected override rebuilt(
+    changes: TransformerOptions & { items?: Catalogue; features?: EncodedFeatures },
+    weights: Weights,
+  ): this {
     const model = super.rebuilt(changes, weights);
-    model.usage = this.usage;
+    model.use(this.usage);
+    model.counting = this.counting;
     return model;
   }
 
   /** @internal The last step of loading. A model that fails it is disposed. */
-  restoreUsage(json: unknown): this {
+  restoreUsage(json: unknown, tables?: HostTensors): this {
     const usage = readUsage(json, this.items.size);
-    if (!usage) {
+    const blend = isRecord(json) ? json.blend : undefined;
+    this.counting = blend === undefined ? undefined : Counts.read(blend, tables, this.items.size);
+    if (!usage || (blend !== undefined && !this.counting)) {
       this.dispose();
-      throw new Error('The items.json of this checkpoint is damaged. Restore it from a copy.');
+      throw new Error(
+        `The ${usage ? tablesFile : 'items.json'} of this checkpoint is damaged. Restore it from a copy.`,
+      );
     }
-    this.usage = usage;
+    this.use(usage);
     return this;
   }
 
   /** @internal */
-  protected ownOptions() {
-    return {};
+  protected ownOptions(): Record<string, unknown> {
+    return { ...this.signals };
   }
 
   /** @internal */
   protected attachments() {
-    return { items: this.items };
+    return { items: this.items, features: this.network.features?.features };
   }
 
   /** @internal */
   protected files() {
-    return { 'items.json': { ...this.items.toJSON(), ...this.usage } };
+    const features = this.network.features?.features;
+    const json = { ...this.items.toJSON(), ...this.usage, blend: this.blend, features: features?.schema };
+    const tables = new Map([...(this.counting?.tables() ?? []), ...(features?.tables() ?? [])]);
+    return { 'items.json': json, ...(tables.size > 0 && { [tablesFile]: tables }) };
   }
 
-  private updatesSparsely({ loss, sparseUpdates }: Pick<RecommenderFitOptions, 'loss' | 'sparseUpdates'>): boolean {
-    const obstacle =
-      (loss === 'cross-entropy' && "cross-entropy reads every item at every step. Choose loss: 'sampled-softmax'") ||
-      (this.network.body.blocks[0].attention.tokenTable && 'this attention quantises every item at every step');
-    if (sparseUpdates && obstacle) throw new Error(`${this.kind}.fit: "sparseUpdates" cannot work: ${obstacle}.`);
-    return sparseUpdates ?? (!obstacle && this.items.size >= manyItems);
+  private use(usage: Usage): void {
+    this.usage = usage;
+    this.network.features?.setCold(usage.cold ?? []);
+  }
+
+  private predictsBaskets(): boolean {
+    return this.usage.split?.ties === 'basket';
+  }
+
+  private served(scorer: Scorer): Scorer {
+    return withoutRetired(
+      withColdStart(scorer, () => this.usage.counts),
+      () => this.usage,
+    );
   }
 }
 mixInRanker(Recommender);

@@ -1,11 +1,15 @@
 import { oneOf, parseOptions } from '../../data/options';
 import * as v from '../../data/valibot';
 import type { Weights } from '../model';
+import { autoRecipe, autoShape } from './auto';
 import { Recommender, type RecommenderOptions } from './recommender';
 
 export interface SASRecOptions extends RecommenderOptions {
-  /** Other defaults for the model and for its `fit`. 'accurate' is slower to train, and was tuned on MovieLens 1M. */
-  preset?: 'accurate';
+  /**
+   * Other defaults for the model and for its `fit`. 'auto' chooses them from the sizes of the log whose `items` are given,
+   * reads its times and types of event, and blends in counts. 'accurate' is one fixed set, tuned on MovieLens 1M.
+   */
+  preset?: 'auto' | 'accurate';
 }
 
 const usual = {
@@ -47,20 +51,27 @@ const accurate = {
 /** Self-attentive sequential recommendation (Kang and McAuley, 2018): a causal model of the next item. */
 export class SASRec extends Recommender {
   readonly kind = 'SASRec';
-  private readonly preset?: 'accurate';
+  private readonly preset?: SASRecOptions['preset'];
 
   constructor(options: SASRecOptions);
   /** @internal */
   constructor(options: SASRecOptions, weights?: Weights);
   constructor(options: SASRecOptions, weights?: Weights) {
     const { preset: given, ...rest } = options ?? {};
-    const { preset } = parseOptions('SASRec', { preset: v.optional(oneOf(['accurate'])) }, { preset: given });
-    super(preset ? accurate : usual, rest, weights);
+    const { preset } = parseOptions('SASRec', { preset: v.optional(oneOf(['accurate', 'auto'])) }, { preset: given });
+    // Beside weights come the options that they were made for, whatever log the items are of.
+    const auto = () => ({
+      ...usual,
+      defaults: autoShape(weights ? undefined : rest.items),
+      ffnFactor: 2,
+      fit: autoRecipe,
+    });
+    super(preset === 'auto' ? auto() : preset ? accurate : usual, rest, weights);
     this.preset = preset;
   }
 
   /** @internal */
   protected override ownOptions() {
-    return this.preset ? { preset: this.preset } : {};
+    return { ...super.ownOptions(), ...(this.preset && { preset: this.preset }) };
   }
 }

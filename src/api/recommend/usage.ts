@@ -3,6 +3,8 @@ import * as v from '../../data/valibot';
 import { adjusted, type Scorer, strike } from '../../training/scorer';
 import { splitOption } from './ranker';
 
+const indices = () => v.optional(v.array(v.pipe(v.number(), v.integer(), v.minValue(0))));
+
 export const usageEntries = {
   // How often each item occurred in training.
   counts: v.optional(v.array(v.number())),
@@ -12,7 +14,9 @@ export const usageEntries = {
   // The time of the last event of a log that was learned whole. Nothing up to it can test the model.
   learnedUntil: v.optional(v.number()),
   // Indices of the items that are never recommended.
-  retired: v.optional(v.array(v.pipe(v.number(), v.integer(), v.minValue(0)))),
+  retired: indices(),
+  // With features: indices of the items that no run has trained on.
+  cold: indices(),
 };
 const schema = v.object(usageEntries);
 export type Usage = v.InferOutput<typeof schema>;
@@ -21,7 +25,9 @@ export type Usage = v.InferOutput<typeof schema>;
 export function readUsage(json: unknown, itemCount: number): Usage | undefined {
   const { success, output } = v.safeParse(schema, json);
   if (!success) return undefined;
-  const fits = (output.counts?.length ?? itemCount) === itemCount && !output.retired?.some((item) => item >= itemCount);
+  const fits =
+    (output.counts?.length ?? itemCount) === itemCount &&
+    [output.retired, output.cold].every((list) => !list?.some((item) => item >= itemCount));
   return fits ? output : undefined;
 }
 

@@ -6,6 +6,7 @@ import { readAndDispose } from '../../ops/read';
 import { pace } from '../../training/pace';
 import { blocking } from '../../training/scorer';
 import { factorsOf } from './network-scores';
+import type { UserBatch } from './numbering';
 
 /** An item or a user, as a vector. A user's score for an item is the product of their two vectors. */
 export interface IdVector {
@@ -39,19 +40,21 @@ export async function* itemVectors(
 
 export async function* userVectors(
   network: SequentialRecommender,
-  batches: Iterable<{ users: string[]; histories: Int32Array[] }>,
+  batches: Iterable<UserBatch>,
+  baskets: boolean,
   signal?: AbortSignal,
 ): AsyncGenerator<IdVector> {
   const { dim } = network.body.config;
-  for (const { users, histories } of batches) {
+  for (const { users, histories, detailsOf } of batches) {
     await pace();
     signal?.throwIfAborted();
     const known = [...users.keys()].filter((i) => histories[i].length > 0);
     if (known.length === 0) continue;
-    const { states, vectors } = await factorsOf(
-      network,
-      known.map((i) => histories[i]),
-    );
+    const { states, vectors } = await factorsOf(network, {
+      histories: known.map((i) => histories[i]),
+      details: network.signals && known.map((i) => detailsOf(i)),
+      baskets,
+    });
     vectors.dispose();
     const values = await readAndDispose(states);
     for (const [row, i] of known.entries()) yield { id: users[i], vector: values.slice(row * dim, (row + 1) * dim) };

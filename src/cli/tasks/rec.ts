@@ -1,17 +1,38 @@
 import { isDeepStrictEqual } from 'node:util';
-import { maskingEntries, type RecommenderFitOptions, recommenderFitEntries } from '../../api/recommend/recommender';
+import { maskingEntries, type RecommenderFitOptions, recommenderFitEntries } from '../../api/recommend/fit-options';
+import { NoColdTargets } from '../../api/recommend/ranker';
+import { signalEntries } from '../../api/recommend/recommender';
 import { distortions, habitsOf } from '../../data/interactions/habits';
 import type { Interactions } from '../../data/interactions/interactions';
 import { splitInteractions, withTies } from '../../data/interactions/split';
 import { readJson } from '../../data/storage/storage';
-import { type AnyModel, BERT4Rec, Popularity, SASRec, type SplitOptions } from '../../index';
-import { describeHabits, describeReading, describeSize, noteReading, readLog, warnOfUnknown } from '../log';
+import {
+  type AnyModel,
+  BERT4Rec,
+  HSTU,
+  type ItemFeatures,
+  PairCounts,
+  Popularity,
+  SASRec,
+  type SplitOptions,
+} from '../../index';
+import {
+  describeHabits,
+  describeReading,
+  describeSize,
+  noteReading,
+  readFeatures,
+  readLog,
+  warnOfUnknown,
+} from '../log';
 import { note, warn } from '../output';
+import { type AnyRecommender, isRecommender } from '../record';
 import type { Options } from '../settings';
 import { chooseHabits, chooseSplit, forcing, laterEvents, leaveOneOut } from './rec-protocol';
 import type { Scores, Task } from './task';
 
-type Model = SASRec | BERT4Rec;
+type Model = AnyRecommender;
+const classes = { SASRec, BERT4Rec, HSTU };
 
 /** `--split time` is short for `{ type: 'time' }`. */
 export const toSplit = (given: unknown) =>
@@ -23,13 +44,13 @@ const epochsOfUpdate = 2;
 const remedies = { ties: 'train with --ties basket', repeats: 'give --include-seen' };
 
 /** Takes over `base`. */
-function withNewItems(base: AnyModel, data: Interactions): AnyModel {
-  if (base.kind !== 'SASRec' && base.kind !== 'BERT4Rec') return base;
+function withNewItems(base: AnyModel, data: Interactions, features?: ItemFeatures): AnyModel {
+  if (!isRecommender(base)) return base;
   const added = data.items.ids.filter((id) => base.items.indexOf(id) < 0).length;
   if (added === data.items.size)
     throw new Error(`None of the items in ${data.label} is known to the model. Check the item column.`);
   if (added > 0) note(`New items: ${added}, after the model's ${base.items.size}.`);
-  const model = base.withItems(data.items);
+  const model = base.withItems(data.items, { features });
   base.dispose();
   return model;
 }
@@ -52,13 +73,14 @@ const savedRecipe = async (folder: string) =>
   ((await readJson(folder, 'config.json')) as { run: { settings: object } }).run.settings;
 
 export const rec: Task<Model> = {
-  kinds: ['SASRec', 'BERT4Rec'],
-  modelKeys: [],
+  kinds: ['SASRec', 'BERT4Rec', 'HSTU'],
+  modelKeys: Object.keys(signalEntries),
   fitKeys: [...Object.keys({ ...recommenderFitEntries, ...maskingEntries }), 'retire', 'restore'],
 
   async read(run, isTraining) {
     const data = await readLog(run.file, run.data);
     noteReading(data);
+    const features = await readFeatures(data, run.data);
     const { evalNegatives: negatives, k, refit } = run.protocol;
     if (negatives !== undefined && !(Number.isInteger(negatives) && negatives > 0))
       throw new Error(`--eval-negatives must be a whole number of at least 1, but got ${negatives}.`);
@@ -79,10 +101,25 @@ export const rec: Task<Model> = {
       if (isTraining(fingerprint) && !isDeepStrictEqual(split, withTies(trained)))
         warn(`The model was trained with another split (${trained.type}), so it may have seen these test items.`);
       const includeSeen = run.protocol.includeSeen ?? model.includeSeen;
-      const own = await model.measure(data, { k, negatives, includeSeen, split: asked });
+      const protocol = { k, negatives, includeSeen, split: asked, targetTime: run.protocol.targetTime };
+      const own = await model.measure(data, protocol);
       distortions(own, { ...split, includeSeen }, remedies).forEach(warn);
       const personal = includeSeen && { personal: await baseline(split, true, true) };
-      return { test: own, popularity: await baseline(split, includeSeen), ...personal };
+      const network = model.blend && { network: await model.measure(data, { ...protocol, blend: false }) };
+      const cold =
+        model.network.features &&
+        (await model.measure(data, { ...protocol, targets: 'cold' }).catch((error) => {
+          if (!(error instanceof NoColdTargets)) throw error;
+        }));
+      const counted = await new PairCounts({ items: data.items }).fit(data, { split, includeSeen });
+      return {
+        test: own,
+        ...network,
+        ...(cold && { cold }),
+        counts: await counted.measure(data, { k, negatives }),
+        popularity: await baseline(split, includeSeen),
+        ...personal,
+      };
     }
 
     function protocolOf({ usage }: Model, { split: given, resume }: Options) {
@@ -102,8 +139,8 @@ export const rec: Task<Model> = {
       size: describeSize(data),
       reading: [...describeReading(data), describeHabits(habits)],
       fingerprint,
-      create: async (kind, options) => new ({ SASRec, BERT4Rec })[kind]({ ...options, items: data.items }),
-      adapt: (base) => withNewItems(base, data),
+      create: async (kind, options) => new classes[kind]({ ...options, items: data.items, features }),
+      adapt: (base) => withNewItems(base, data, features),
       test: async (model, given) => beforeRefit ?? test(model, given),
 
       async fit(model, { retire, restore, ...given }) {

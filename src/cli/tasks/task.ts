@@ -5,7 +5,7 @@ import { formatMetrics } from '../../training/progress';
 import type { RunRecord } from '../record';
 import type { Options } from '../settings';
 
-export type Scores = { test?: Metrics; popularity?: Metrics; personal?: Metrics };
+export type Scores = Partial<Record<'test' | 'network' | 'cold' | 'counts' | 'popularity' | 'personal', Metrics>>;
 
 export interface Task<Model extends AnyModel = AnyModel> {
   /** The kinds that it trains, the default first. */

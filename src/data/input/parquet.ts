@@ -88,7 +88,8 @@ export async function readParquet<T>(file: RandomAccess, sink: RowSink<T>): Prom
   sink.names = columns.map(({ name }) => name);
   sink.unit = 'row';
   // Flat tables are spared an object for each row.
-  const records = sink.nested && columns.some(({ nested }) => nested) ? new RecordSink(sink) : undefined;
+  const records =
+    (sink.nested || sink.asJson) && columns.some(({ nested }) => nested) ? new RecordSink(sink) : undefined;
 
   for (const range of scan.ranges) {
     for (let rowStart = range.rowStart, rowEnd = rowStart; rowStart < range.rowEnd; rowStart = rowEnd) {

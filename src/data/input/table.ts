@@ -9,6 +9,8 @@ export interface TableOptions extends DecodeOptions {
   keepSpaces?: boolean;
   /** Makes columns of the nested fields of JSON and Parquet, and rows of their lists. */
   nested?: boolean;
+  /** Writes each list or object of JSON and Parquet into its cell, as JSON. */
+  asJson?: boolean;
 }
 
 export interface Row {
@@ -103,6 +105,10 @@ export class RowSink<T> {
     return this.options.nested ?? false;
   }
 
+  get asJson(): boolean {
+    return this.options.asJson ?? false;
+  }
+
   readonly place = (line: number) => `${this.unit} ${line}`;
 
   /** Whether a column may yet be read. */
@@ -115,7 +121,10 @@ export class RowSink<T> {
     if (typeof value === 'string') return this.options.keepSpaces ? value : value.trim();
     // Written out in full, a float this large would pass for an exact id.
     if (isRounded(value)) return Number(value).toExponential();
-    return typeof value === 'object' ? NESTED : String(value);
+    if (typeof value !== 'object') return String(value);
+    return this.asJson
+      ? JSON.stringify(value, (_, inner) => (typeof inner === 'bigint' ? String(inner) : inner))
+      : NESTED;
   }
 
   add(cells: string[], line: number): void {

@@ -27,11 +27,16 @@ export interface Log {
   itemIndices: Int32Array;
   /** Milliseconds since 1970, one per row. */
   times?: Float64Array;
+  /** Each row's type of event, as an index into `typeNames`, or -1. */
+  types?: Int32Array;
+  typeNames?: readonly string[];
   dropped: Dropped;
 }
 
 /** Offsets are 32-bit numbers. */
 const MAX_ROWS = 2 ** 31 - 1;
+/** Any further type of event counts as none. */
+const MAX_TYPES = 256;
 
 /** Numbers users and items in order of first appearance, and keeps no object per row. */
 export class LogBuilder {
@@ -42,6 +47,8 @@ export class LogBuilder {
   private readonly items = new Column(Int32Array);
   private readonly times = new Column(Float64Array);
   private readonly ranks = new Column(Float64Array);
+  private readonly types = new Column(Int32Array);
+  private readonly typeIndex = new Map<string, number>();
   private size = 0;
 
   /** Adds a row and returns its number. Either every row gets a time, in milliseconds, or none does. */
@@ -60,6 +67,13 @@ export class LogBuilder {
   /** Gives a row the number that orders it among those of equal time. Either every row gets one or none does. */
   setRank(row: number, rank: number): void {
     this.ranks.set(row, rank);
+  }
+
+  /** Gives a row its type of event, which may be none. Either every row gets this call or none does. */
+  setType(row: number, type: string | undefined): void {
+    const { typeIndex } = this;
+    if (type && !typeIndex.has(type) && typeIndex.size < MAX_TYPES) typeIndex.set(type, typeIndex.size);
+    this.types.set(row, typeIndex.get(type ?? '') ?? -1);
   }
 
   drop(reason: DropReason): void {
@@ -85,15 +99,22 @@ export class LogBuilder {
     for (let row = 0; row < size; row++) places.set(row, next[places.get(row)]++);
     const itemIndices = this.items.drain(size, places);
     const times = this.times.isEmpty ? undefined : this.times.drain(size, places);
+    const types = this.typeIndex.size === 0 ? undefined : this.types.drain(size, places);
     // Both sorts are stable, so the second keeps the order of the first among equal times.
-    if (!this.ranks.isEmpty) sortBy(this.ranks.drain(size, places), offsets, itemIndices, times);
-    if (times) sortBy(times, offsets, itemIndices);
-    return { users, items, offsets, itemIndices, times, dropped };
+    if (!this.ranks.isEmpty) sortBy(this.ranks.drain(size, places), offsets, itemIndices, [times, types]);
+    if (times) sortBy(times, offsets, itemIndices, [types]);
+    const typed = types && { types, typeNames: [...this.typeIndex.keys()] };
+    return { users, items, offsets, itemIndices, times, ...typed, dropped };
   }
 }
 
 /** Sorts each user's rows by `keys`, and moves `items` and `carried` along. */
-function sortBy(keys: Float64Array, offsets: Int32Array, items: Int32Array, carried?: Float64Array): void {
+function sortBy(
+  keys: Float64Array,
+  offsets: Int32Array,
+  items: Int32Array,
+  carried: (Float64Array | Int32Array | undefined)[],
+): void {
   for (let user = 1; user < offsets.length; user++) {
     const [start, end] = [offsets[user - 1], offsets[user]];
     let sortedEnd = start + 1;
@@ -105,9 +126,10 @@ function sortBy(keys: Float64Array, offsets: Int32Array, items: Int32Array, carr
       items[start + i] = ownItems[order[i]];
       keys[start + i] = ownKeys[order[i]];
     }
-    carried?.set(
-      order.map((from) => carried[start + from]),
-      start,
-    );
+    for (const column of carried)
+      column?.set(
+        order.map((from) => column[start + from]),
+        start,
+      );
   }
 }

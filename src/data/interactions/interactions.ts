@@ -7,6 +7,7 @@ import { fingerprint } from './fingerprint';
 import { kCore } from './k-core';
 import { type InteractionRow, logFromRows, logFromSequences, type Sequences } from './memory';
 import type { Reading } from './reader';
+import { noteStatistics } from './statistics';
 import { type Titles, titlesOption, withTitles } from './titles';
 
 export interface FromSequencesOptions {
@@ -48,6 +49,7 @@ export class Interactions {
     this.items = log.items;
     this.size = log.itemIndices.length;
     this.dropped = log.dropped;
+    noteStatistics(log);
   }
 
   /** One interaction per row, in any order if the rows have times and oldest first if not. */
@@ -67,6 +69,11 @@ export class Interactions {
     return this.log.times !== undefined;
   }
 
+  /** The types of event that the rows have, if any. */
+  get eventTypes(): readonly string[] {
+    return this.log.typeNames ?? [];
+  }
+
   /**
    * A user's item indices, oldest first; equal times keep the order of `columns.order`, or else the input's.
    * This is a view: do not write to it.
@@ -78,6 +85,12 @@ export class Interactions {
   /** The times of `sequence(user)` in milliseconds since 1970, if the data has times. Also a view. */
   times(user: number): Float64Array | undefined {
     return this.log.times?.subarray(...this.rowsOf(user));
+  }
+
+  /** The types of the events of `sequence(user)`, if the data has types. */
+  events(user: number): (string | undefined)[] | undefined {
+    const { types, typeNames = [] } = this.log;
+    return types && Array.from(types.subarray(...this.rowsOf(user)), (type) => typeNames[type]);
   }
 
   /**

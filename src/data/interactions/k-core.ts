@@ -3,7 +3,7 @@ import { Catalogue } from './catalogue';
 
 /** Removes users and items with too few rows, again and again, because each removal can push others under the limit. */
 export function kCore(log: Log, perUser: number, perItem: number): Log {
-  const { users, items, offsets, itemIndices, times } = log;
+  const { users, items, offsets, itemIndices, times, typeNames } = log;
   const userKept = new Uint8Array(users.size).fill(1);
   const itemCounts = new Int32Array(items.size);
   for (const item of itemIndices) itemCounts[item]++;
@@ -30,6 +30,7 @@ export function kCore(log: Log, perUser: number, perItem: number): Log {
 
   const size = itemCounts.reduce((sum, count) => (count >= perItem ? sum + count : sum), 0);
   const kept = { itemIndices: new Int32Array(size), times: times && new Float64Array(size) };
+  const types = log.types && new Int32Array(size);
   const userIds: string[] = [];
   const itemIds: string[] = [];
   const newIndices = new Int32Array(items.size).fill(-1);
@@ -41,6 +42,7 @@ export function kCore(log: Log, perUser: number, perItem: number): Log {
       if (itemCounts[item] < perItem) continue;
       if (newIndices[item] < 0) newIndices[item] = itemIds.push(items.ids[item]) - 1;
       if (times && kept.times) kept.times[next] = times[row];
+      if (types && log.types) types[next] = log.types[row];
       kept.itemIndices[next++] = newIndices[item];
     }
     userIds.push(users.ids[user]);
@@ -50,6 +52,7 @@ export function kCore(log: Log, perUser: number, perItem: number): Log {
   if (size < itemIndices.length) dropped['k-core'] = (dropped['k-core'] ?? 0) + itemIndices.length - size;
   return {
     ...kept,
+    ...(types && { types, typeNames }),
     users: new Catalogue(userIds),
     items: new Catalogue(itemIds),
     offsets: Int32Array.from(ends),

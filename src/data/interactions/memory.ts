@@ -11,6 +11,8 @@ export interface InteractionRow {
   item: Id;
   /** Read as in a file: a number, or a date. Give it for every row or for none. */
   time?: number | Date | string;
+  /** The type of event, such as 'view' or 'purchase'. */
+  event?: string;
 }
 
 /** Item ids, oldest first, for each user. In an array, a user's id is their position. */
@@ -32,7 +34,8 @@ export function logFromRows(rows: Iterable<InteractionRow>, dateOrder?: DateOrde
       timed ??= time !== undefined;
       if (timed !== (time !== undefined)) throw new Error('give a time for every row or for none.');
       const milliseconds = time === undefined ? undefined : toMilliseconds(time, dateOrder);
-      builder.add(toId(row.user, 'user'), toId(row.item, 'item'), milliseconds);
+      const own = builder.add(toId(row.user, 'user'), toId(row.item, 'item'), milliseconds);
+      builder.setType(own, typeof row.event === 'string' ? row.event : undefined);
     } catch (error) {
       throw new Error(`${where}, row ${position}: ${messageOf(error)}`);
     }
@@ -64,12 +67,12 @@ function isIterable(value: unknown): value is Iterable<unknown> {
   return typeof value === 'object' && value !== null && Symbol.iterator in value;
 }
 
-function toId(value: unknown, role: string): string {
+export function toId(value: unknown, role: string): string {
   if ((typeof value === 'string' && value !== '') || Number.isSafeInteger(value)) return String(value);
   throw new Error(`the ${role} must be a non-empty string or a whole number below 2^53, but got ${describe(value)}.`);
 }
 
-function toMilliseconds(time: unknown, dateOrder?: DateOrder): number {
+export function toMilliseconds(time: unknown, dateOrder?: DateOrder): number {
   if (typeof time === 'string') return parseTime(time.trim(), () => dateOrder);
   if (typeof time === 'number' && Number.isFinite(time)) return epochMilliseconds(time);
   if (time instanceof Date && !Number.isNaN(time.getTime())) return time.getTime();

@@ -41,7 +41,8 @@ export function withoutGuests(log: Log, source: string): { log: Log; guest: stri
   log.users.ids.forEach((id, user) => {
     if (user === giant.user) return;
     for (let row = log.offsets[user]; row < log.offsets[user + 1]; row++) {
-      builder.add(id, log.items.ids[log.itemIndices[row]], log.times?.[row]);
+      const own = builder.add(id, log.items.ids[log.itemIndices[row]], log.times?.[row]);
+      if (log.types) builder.setType(own, log.typeNames?.[log.types[row]]);
     }
   });
   const dropped = { ...log.dropped, 'missing user': (log.dropped['missing user'] ?? 0) + giant.rows };

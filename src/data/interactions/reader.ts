@@ -131,6 +131,7 @@ export class LogReader {
         const time = cells[timeAt];
         times.read(clock === undefined ? time : withClock(time, cells[clock] ?? '', clockHasMinutes), row, line);
       }
+      if (event !== undefined) builder.setType(row, cells[event]);
       if (order !== undefined) {
         const rank = cells[order] ?? '';
         builder.setRank(row, isMissing(rank) ? Infinity : numberIn(rank, 'order'));

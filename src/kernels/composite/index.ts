@@ -12,6 +12,7 @@ import './lisa';
 import './norm';
 import './rotary';
 import './rows';
+import './hstu';
 import './sada';
 import './selection';
 import './stock-gradients';

@@ -10,6 +10,7 @@ import './fused-block';
 import './group-scores';
 import './lisa';
 import './rows';
+import './hstu';
 import './sada';
 import './selection';
 import './stock-index';

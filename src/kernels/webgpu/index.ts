@@ -16,6 +16,7 @@ import './rows';
 import './selection';
 import './zeta/z-order';
 import './zeta/mean';
+import './hstu';
 import './sada';
 import './treeformer/route';
 import './treeformer/means';

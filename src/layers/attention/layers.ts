@@ -112,6 +112,14 @@ export class MMInferenceAttention extends AttentionLayer {
   }
 }
 
+/** Gated causal attention without a softmax, with a learned bias for each distance. */
+export class HSTUAttention extends AttentionLayer {
+  static readonly className = 'HSTUAttention';
+  constructor(options: OptionsOf<'hstu'>) {
+    super('hstu', options);
+  }
+}
+
 /** The layer of every type from `registerAttention`. It saves the type's name, so that loading can ask for it. */
 class RegisteredAttentionLayer extends AttentionLayer {
   static readonly className = 'RegisteredAttentionLayer';
@@ -157,6 +165,7 @@ const classes = {
   mminference: MMInferenceAttention,
   treeformer: TreeformerAttention,
   zeta: ZETAAttention,
+  hstu: HSTUAttention,
 } satisfies Record<BuiltInName, unknown>;
 for (const layerClass of Object.values(classes)) tf.serialization.registerClass(layerClass);
 

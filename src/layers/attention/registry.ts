@@ -8,6 +8,7 @@ import type { AnchorOptions } from './anchor/options';
 import { type DenseOptions, dense } from './dense';
 import { flashPrefill } from './flash-prefill';
 import type { FlashPrefillOptions } from './flash-prefill/options';
+import { type HSTUAttentionOptions, hstu } from './hstu';
 import { lisa } from './lisa';
 import type { LISAOptions } from './lisa/options';
 import { WithLocalWindow } from './local';
@@ -54,6 +55,7 @@ export type AttentionConfig =
   | MMInferenceOptions
   | TreeformerOptions
   | ZETAOptions
+  | HSTUAttentionOptions
   | RegisteredConfig;
 export type AttentionName = AttentionConfig['type'];
 export type BuiltInName = Exclude<AttentionName, keyof RegisteredAttention>;
@@ -72,6 +74,7 @@ const builtIn: Record<BuiltInName, AttentionType> = {
   mminference,
   treeformer,
   zeta,
+  hstu,
 };
 
 const registry = new Map<unknown, AttentionType>();

@@ -12,11 +12,10 @@ import { readAndDispose } from '../../../ops/read';
 import { toHost } from '../../../training/checkpoint';
 import { byCounts, type Scorer, type Scores, withColdStart } from '../../../training/scorer';
 import { weightsFromHost } from '../../model';
+import { type ItemId, readHistory } from '../../recommend/history';
 import {
   chooseFor,
   chooser,
-  historyIndices,
-  type ItemId,
   Ranker,
   type Recommendation,
   type RecommendOptions,
@@ -98,6 +97,10 @@ export class LISARecommender extends Ranker {
     if (!(model instanceof Recommender))
       throw new Error(`LISARecommender.from: expected a SASRec or BERT4Rec, but got ${describe(model)}.`);
     if (model.weights.size === 0) throw new Error('LISARecommender.from: the model is disposed.');
+    if (model.network.signals || model.counting || model.kind === 'HSTU')
+      throw new Error(
+        'LISARecommender.from: an export has no place for HSTU, times, types of event or blended counts. Train a SASRec without them, or serve the model itself.',
+      );
     const lisa = firstLisa(model.network.body);
     const { books, codewords, targetCodewords, variant } = lisa.settings;
     const tensors = tf.tidy(() => lisa.quantizeItems(model.network.body.tokens));
@@ -150,7 +153,7 @@ export class LISARecommender extends Ranker {
   ): Promise<Uint8Array> {
     const before = decodeState(state, this.fingerprint, this.stateSize());
     const { unknownItems } = parseOptions('observe', { unknownItems: unknownItemsOption() }, options);
-    const ids = historyIndices('observe', this.items, events, unknownItems);
+    const ids = readHistory('observe', this.items, events, unknownItems).indices;
     if (ids.length === 0) return encodeState(before, this.fingerprint);
     const { dim, maxLength } = this.body.config;
     const values = await readAndDispose(

@@ -6,7 +6,7 @@ import * as tf from '../../../kernels/tf';
 import { branchingOf } from '../../../layers/attention/treeformer';
 import type { TreeHooks } from '../../../layers/attention/treeformer/router';
 import type { Tokens } from '../../../models/transformer';
-import type { ItemId } from '../../recommend/ranker';
+import type { ItemId } from '../../recommend/history';
 import { Recommender } from '../../recommend/recommender';
 import { CausalLM } from '../../text/causal-lm';
 import { type TextInput, TextModel } from '../../text/text-model';

@@ -16,6 +16,7 @@ import * as tf from '../../../kernels/tf';
 import { attendHistograms, type Codes, detach, encode, quantize, quantizeInParts } from '../../../ops/lisa';
 import { gatherRows } from '../../../ops/rows';
 import type { Layout } from '../../layout';
+import { Memo } from '../../memo';
 import type { Parameters } from '../../parameters';
 import type { Pass, TokenTable } from '../../pass';
 import { denseMechanism } from '../dense';
@@ -23,7 +24,6 @@ import { MultiHead } from '../multi-head';
 import { type Attention, defineAttention, type Host } from '../types';
 import { Codebooks } from './codebooks';
 import { Histograms, type Tables } from './histograms';
-import { Memo } from './memo';
 import { lisaEntries, type Settings, settingsOf } from './options';
 
 /** A token table that also has each token's codes. */

@@ -1,5 +1,5 @@
-import * as tf from '../../../kernels/tf';
-import { share } from '../../by-sequence';
+import * as tf from '../kernels/tf';
+import { share } from './by-sequence';
 
 /** Tensors worked out from some weights, kept for as long as those stay as they are. */
 export class Memo<Value extends Record<string, tf.Tensor | undefined>> {

@@ -1,0 +1,108 @@
+/**
+ * PCTM (Petrov et al., "Do Sequential Recommendation Benchmarks Really Require Higher-Order Sequence Modelling?", 2026).
+ *
+ * With C[b, a] the times that a followed b, weighted by gap, and N items, an item b of the history gives a the evidence
+ * log(1 + C[b, a] · N / smoothing). An item's score is a weighted mean of that over the history, plus a multiple of the
+ * log of its popularity. The term for a user's own items is ours.
+ */
+import { between, integer, type Parsed, positive } from '../../data/options';
+import * as v from '../../data/valibot';
+import { adjusted, byCounts, type Scorer } from '../scorer';
+import { countPairs, type Pairs } from './pairs';
+
+const weight = () => v.pipe(v.number('a number'), v.finite('a number'));
+
+export const countEntries = {
+  gaps: v.pipe(integer(), v.maxValue(1000, 'at most 1000')),
+  gapPower: between(0, 8),
+  smoothing: positive(),
+  recent: weight(),
+  older: weight(),
+  popularity: weight(),
+  own: weight(),
+};
+export type CountSettings = Parsed<typeof countEntries>;
+
+/** The score is linear in these. */
+export const terms = ['recent', 'older', 'popularity', 'own'] as const;
+export type Terms = Record<(typeof terms)[number], number>;
+
+/** The latest items are `recent`, each with this share of the weight of the next. Those before them weigh alike. */
+const [recentItems, decay, longestHistory] = [7, 0.6, 200];
+
+/** The paper's settings for five logs follow these rules closely. */
+export function usualCounting(itemCount: number, sequences: readonly Int32Array[]) {
+  const events = sequences.reduce((sum, { length }) => sum + length, 1);
+  const seen = new Uint8Array(itemCount);
+  for (const sequence of sequences) for (const item of sequence) seen[item] = 1;
+  const eventsPerItem = events / seen.reduce((sum, one) => sum + one, 1);
+  const gaps = events / sequences.length >= 30 ? { gaps: 20, gapPower: 1 } : { gaps: 10, gapPower: 0.5 };
+  return { ...gaps, smoothing: (12 * itemCount) / eventsPerItem };
+}
+
+export const pairsOf = (
+  itemCount: number,
+  sequences: readonly Int32Array[],
+  { gaps, gapPower }: Pick<CountSettings, 'gaps' | 'gapPower'>,
+) =>
+  countPairs(
+    itemCount,
+    sequences,
+    Array.from({ length: gaps }, (_, gap) => (gap + 1) ** -gapPower),
+  );
+
+export class Evidence {
+  private readonly values: Float32Array;
+  private readonly logShares: Float32Array;
+
+  constructor(
+    readonly pairs: Pairs,
+    smoothing: number,
+  ) {
+    const { counts, totals } = pairs;
+    const all = totals.reduce((sum, total) => sum + total + 1, 0);
+    this.values = counts.map((count) => Math.log1p((count * totals.length) / smoothing));
+    this.logShares = totals.map((total) => Math.log((total + 1) / all));
+  }
+
+  /** `base` plus the terms. Without one, the terms alone. */
+  scorer(weights: Partial<Terms>, base = byCounts(this.logShares.length)): Scorer {
+    const { recent = 0, older = 0, popularity = 0, own = 0 } = weights;
+    // Items that were never counted, or were added since, are taken to be of usual popularity.
+    const usual = -Math.log(this.logShares.length);
+    const shares = this.logShares.map((share, item) => (this.pairs.totals[item] > 0 ? share : usual));
+    return adjusted(base, (scores, start, history) => {
+      const length = Math.min(history.length, longestHistory);
+      const head = Math.min(length, recentItems);
+      const latest = ((length > head ? recent : recent + older) * (1 - decay)) / (1 - decay ** head);
+      for (let age = 0; age < length; age++) {
+        const share = age < head ? latest * decay ** age : older / (length - head);
+        if (share !== 0) this.addRow(scores, start, history[history.length - 1 - age], share);
+      }
+      if (popularity !== 0)
+        for (let i = 0; i < scores.length; i++) scores[i] += popularity * (shares[start + i] ?? usual);
+      if (own !== 0) addOwn(scores, start, history, own);
+    });
+  }
+
+  private addRow(scores: Float32Array, start: number, item: number, share: number): void {
+    const { values } = this;
+    const { offsets, followers, totals } = this.pairs;
+    if (item >= totals.length) return;
+    const [end, stop] = [offsets[item + 1], start + scores.length];
+    let at = offsets[item];
+    for (let high = start > 0 ? end : at; at < high; ) {
+      const middle = (at + high) >>> 1;
+      if (followers[middle] < start) at = middle + 1;
+      else high = middle;
+    }
+    for (; at < end && followers[at] < stop; at++) scores[followers[at] - start] += share * values[at];
+  }
+}
+
+function addOwn(scores: Float32Array, start: number, history: Int32Array, weight: number): void {
+  const counts = new Map<number, number>();
+  for (const item of history)
+    if (item >= start && item < start + scores.length) counts.set(item, (counts.get(item) ?? 0) + 1);
+  for (const [item, count] of counts) scores[item - start] += weight * Math.log1p(count);
+}
