@@ -49,7 +49,7 @@ function learnerOf(data: ReturnType<typeof corpus>, length: number, row: Row, se
   };
 }
 
-/** Alone, every method loses to a window here, so each gets one in its first layer. */
+/** Alone, every method loses to a window here, so each gets a short one in its first layer, as do its rivals. */
 const overWindow = (method: AttentionConfig): Row => ({ attention: [window(32), method] });
 
 export const code = (length: number): Task => ({
@@ -59,8 +59,10 @@ export const code = (length: number): Task => ({
   seconds: 20,
   stages: [0.5, 0.5],
   rows: {
-    dense: { attention: 'dense' },
-    window: { attention: window(256) },
+    dense: overWindow({ type: 'dense' }),
+    window: overWindow(window(256)),
+    'dense throughout': { attention: 'dense' },
+    'window throughout': { attention: window(256) },
     lisa: overWindow({ type: 'lisa' }),
     treeformer: overWindow({ type: 'treeformer', preset: 'long' }),
     zeta: overWindow({ type: 'zeta', preset: 'long' }),
