@@ -1,6 +1,7 @@
 /** What a workload is made of. bench/workloads/index.ts lists them. */
 
-export interface Measurement {
+/** Only a contender that starts another program gives its own memory. */
+export interface Measurement extends Partial<Memory> {
   /** Each timed run, without the warm-up. */
   seconds: number[];
   /** Further columns for the table, by heading. */

@@ -38,13 +38,15 @@ const platform = `${process.platform}-${arch}`;
 const compiler = process.env.CXX || 'c++';
 const extraFlags = process.env.CXXFLAGS?.split(/\s+/).filter(Boolean) ?? [];
 
+// A set named A-B adds its flags to A's for the quantised products, and shares A's other objects.
 const instructionSets = {
   portable: [],
   ...(arch === 'x64' && {
-    avx2: ['-DLONGSPAN_AVX2', '-mavx2', '-mfma'],
-    avx512: ['-DLONGSPAN_AVX512', '-mavx512f', '-mfma'],
+    avx2: ['-DLONGSPAN_AVX2', '-mavx2', '-mfma', '-mf16c'],
+    avx512: ['-DLONGSPAN_AVX512', '-mavx512f', '-mavx512bw', '-mfma'],
+    'avx512-vnni': ['-DLONGSPAN_DOT', '-mavx512vnni'],
   }),
-  ...(arch === 'arm64' && { neon: ['-DLONGSPAN_NEON'] }),
+  ...(arch === 'arm64' && { neon: ['-DLONGSPAN_NEON'], 'neon-dot': ['-DLONGSPAN_DOT', '-march=armv8.2-a+dotprod'] }),
 };
 const sanitizers = [
   '-O1',
@@ -112,16 +114,19 @@ async function build(name) {
     throw new Error(`there is no instruction set "${name}" here; use ${Object.keys(instructionSets).join(', ')}`);
   const folder = join(root, 'build', flags.sanitize ? 'sanitized' : platform);
   const bothFlags = [...(flags.sanitize ? sanitizers : []), ...extraFlags];
-  mkdirSync(join(folder, name), { recursive: true });
+  const [base] = name.split('-');
+  for (const set of [base, name]) mkdirSync(join(folder, set), { recursive: true });
   const files = readdirSync(sources, { recursive: true })
     .filter((file) => file.endsWith('.cc') && dirname(file) !== 'detect')
     .sort();
-  const objects = files.map((file) => join(folder, name, `${file.replaceAll(sep, '-')}.o`));
+  const setOf = (file) => (dirname(file) === 'packed' ? name : base);
+  const objects = files.map((file) => join(folder, setOf(file), `${file.replaceAll(sep, '-')}.o`));
   const digests = [];
   const queue = files.entries();
   const compileSome = async () => {
     for (const [i, file] of queue) {
-      const args = [...compileFlags, ...instructionSets[name], ...bothFlags, ...includeFlags()];
+      const setFlags = [...new Set([base, setOf(file)])].flatMap((set) => instructionSets[set]);
+      const args = [...compileFlags, ...setFlags, ...bothFlags, ...includeFlags()];
       digests[i] = await make(objects[i], [...args, '-c', join(sources, file)], [textWithHeaders(file)]);
     }
   };

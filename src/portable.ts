@@ -83,6 +83,7 @@ export type { InteractionRow } from './data/interactions/memory';
 export { type ParseInteractionsOptions, parseInteractions } from './data/interactions/parse';
 export type { SplitOptions } from './data/interactions/split';
 export { type SyntheticOptions, syntheticInteractions } from './data/interactions/synthetic';
+export type { Quantization } from './data/packed/quantize';
 export {
   type AssociativeRecallTaskOptions,
   associativeRecallTask,

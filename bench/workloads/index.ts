@@ -5,6 +5,7 @@ import { decode } from './decode';
 import { decodeTypes } from './decode-types';
 import { lengths } from './lengths';
 import { lisa, lisaCatalogue, lisaLengths, lisaOnline } from './lisa';
+import { llama } from './llama';
 import { lmStep } from './lm-step';
 import { lora } from './lora';
 import { matmul } from './matmul';
@@ -19,7 +20,7 @@ import { sada } from './sada';
 import { sampling } from './sampling';
 import { sasrec } from './sasrec';
 import { server } from './server';
-import { catalogue, recommend } from './serving';
+import { catalogue, evaluate, recommend } from './serving';
 import { soak } from './soak';
 import { star } from './star';
 import { sparsePrefill } from './stem-flash-prefill-anchor';
@@ -39,10 +40,12 @@ export const workloads: Record<string, Workload> = {
   'lm-step': lmStep,
   lora,
   decode,
+  llama,
   sampling,
   'decode-types': decodeTypes,
   recommend,
   catalogue,
+  evaluate,
   server,
   onnxruntime,
   sada,

@@ -3,8 +3,9 @@ import { execFileSync } from 'node:child_process';
 import { chmodSync, mkdirSync, mkdtempSync, rmSync, symlinkSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
+import * as tf from '@tensorflow/tfjs';
 import { Interactions, SASRec } from 'longspan';
-import { awaitCalls, Laps, randomTokens } from '../measure';
+import { awaitCalls, awaitRuns, Laps, randomTensor, randomTokens } from '../measure';
 import type { NodeContender, Workload } from '../workload';
 
 const idsUpTo = (count: number) => Array.from({ length: count }, (_, i) => String(i));
@@ -85,5 +86,34 @@ export const catalogue: Workload = (quick) => {
       contenders: [true, false].flatMap((sparse) => sizes.map((size) => training(size, sparse))),
     },
     { title: 'the best ten items for 128 users', contenders: sizes.map(ranking) },
+  ];
+};
+
+/** The size of a mid-sized Amazon category, whose users have nine events each. */
+export const evaluate: Workload = (quick) => {
+  const [users, size, length] = quick ? [200, 100, 9] : [31_000, 23_700, 9];
+  const repeats = { warmUp: 0, runs: 3 };
+  const ranking = async () => {
+    const picks = randomTokens(users * length, size);
+    const data = Interactions.fromRows(
+      Array.from(picks, (item, i) => ({ user: String(Math.floor(i / length)), item: String(item) })),
+    );
+    const model = new SASRec({ items: idsUpTo(size) });
+    return { seconds: await awaitCalls(() => model.evaluate(data), repeats) };
+  };
+  const product = async () => {
+    const [states, vectors] = [Math.ceil(users / 100), size].map((rows, seed) => randomTensor([rows, 64], seed));
+    const seconds = await awaitRuns(() => tf.matMul(states, vectors, false, true), { warmUp: 2, runs: 9 });
+    return { seconds: seconds.map((hundredth) => 100 * hundredth) };
+  };
+  return [
+    {
+      title: `full ranking of ${size} items for ${users} users, with the default SASRec`,
+      baselines: ['only the product of the scores'],
+      contenders: [
+        { name: 'model.evaluate', measure: ranking },
+        { name: 'only the product of the scores', measure: product },
+      ],
+    },
   ];
 };

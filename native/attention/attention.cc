@@ -15,7 +15,7 @@ bool all_empty(const std::int32_t* runs) {
 
 }  // namespace
 
-Attention::Attention(const Args& args, Queries source)
+Attention::Attention(const Args& args, Use use)
     : batch(args.size("batch")),
       heads(args.size("heads")),
       key_heads(args.size("keyHeads")),
@@ -23,13 +23,18 @@ Attention::Attention(const Args& args, Queries source)
       keys(args.size("keys")),
       dim(args.size("dim")),
       value_dim(args.size("valueDim")),
-      q(source == kQueriesGiven ? args.floats("q", {batch, heads, queries, dim}) : nullptr),
-      k(args.floats("k", {batch, key_heads, keys, dim})),
-      v(args.optional_floats("v", {batch, key_heads, keys, value_dim})),
+      q(use != kDecoding ? args.floats("q", {batch, heads, queries, dim}) : nullptr),
       bias(args.optional_floats("bias", {batch, key_heads, keys})),
       scale(args.real("scale")),
       dropout(args),
       position_heads_(args.size("positionHeads")) {
+  if (use != kAny && args.holds("k", napi_uint16_array)) {
+    half_k = args.halves("k", {batch, key_heads, keys, dim});
+    half_v = args.halves("v", {batch, key_heads, keys, value_dim});
+  } else {
+    k = args.floats("k", {batch, key_heads, keys, dim});
+    v = args.optional_floats("v", {batch, key_heads, keys, value_dim});
+  }
   require(key_heads > 0 && heads % key_heads == 0, "the query heads must be a multiple of the key heads");
   require(position_heads_ == 1 || position_heads_ == key_heads, "key positions must be shared or given per key head");
   require(queries < kPositionLimit && keys < kPositionLimit, "sequences must be shorter than 2^24");

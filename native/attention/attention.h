@@ -6,6 +6,7 @@
 
 #include <vector>
 
+#include "core/halves.h"
 #include "step/dropout.h"
 #include "core/threads.h"
 #include "core/tile.h"
@@ -14,6 +15,7 @@ namespace longspan {
 
 constexpr Index kQueryTile = 64;  // also the stride of every transposed tile
 constexpr Index kKeyBlock = 96;
+constexpr Index kFewQueries = 16;  // of a group: up to here the lanes of a tile would be mostly empty
 
 // What IndexedAttention adds. src/kernels/definitions/indexed-attention.ts has the meanings.
 struct Listing {
@@ -23,17 +25,21 @@ struct Listing {
 
 // The checked arguments. A "group" is one example's key head together with the query heads that share it.
 struct Attention {
-  enum Queries { kQueriesGiven, kQueriesFollow };  // with the second, the caller computes them and sets `q`
-  explicit Attention(const Args& args, Queries source = kQueriesGiven);
+  // The last two take keys and values in half precision too. With kDecoding the caller computes the queries and sets `q`.
+  enum Use { kAny, kForward, kDecoding };
+  explicit Attention(const Args& args, Use use = kAny);
 
   const Index batch, heads, key_heads, queries, keys, dim, value_dim;
-  const float *q, *k, *v, *bias;
+  const float *q, *bias;
+  float *k = nullptr, *v = nullptr;
+  Half *half_k = nullptr, *half_v = nullptr;  // in place of the two above
   const float scale;
   const Dropout dropout;
   Listing listing;
   // A query at position p sees the keys at p - behind ... p + ahead.
   Index behind, ahead;
 
+  bool has_values() const { return v || half_v; }
   Index groups() const { return batch * key_heads; }
   Index rows_per_group() const { return heads / key_heads * queries; }
 
@@ -61,6 +67,8 @@ struct Attention {
 
 // The forward pass. `peaks` takes each query's highest score.
 void attend_all(const Attention& a, float* out, float* lse, float* peaks = nullptr);
+// The same for up to kFewQueries rows a group, without lists, bias or dropout.
+void attend_few(const Attention& a, float* out, float* lse);
 
 // Up to kKeyBlock real keys: consecutive ones, or scattered ones that were copied together.
 struct KeyBlock {

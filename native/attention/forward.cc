@@ -47,9 +47,23 @@ void attend(const Attention& a, const QueryTile& tile, float* out, float* lse, f
   tile.scatter(mixed, a.value_dim, total, out);
 }
 
+void attend_widened(Attention a, float* out, float* lse, float* peaks) {
+  const Index slots = a.groups() * a.keys;
+  const Scratch k(slots * a.dim), v(slots * a.value_dim);
+  parallel_ranges(slots, a.dim + a.value_dim, [&](Index begin, Index end) {
+    widen(a.half_k + begin * a.dim, (end - begin) * a.dim, k + begin * a.dim);
+    widen(a.half_v + begin * a.value_dim, (end - begin) * a.value_dim, v + begin * a.value_dim);
+  });
+  a.k = k, a.v = v, a.half_k = a.half_v = nullptr;
+  attend_all(a, out, lse, peaks);
+}
+
 }  // namespace
 
 void attend_all(const Attention& a, float* out, float* lse, float* peaks) {
+  const bool plain = !a.listing.runs && !a.bias && !a.dropout.active() && !peaks;
+  if (plain && a.rows_per_group() <= kFewQueries && a.queries < a.keys) return attend_few(a, out, lse);
+  if (a.half_k) return attend_widened(a, out, lse, peaks);
   if (peaks) fill(peaks, a.batch * a.heads * a.queries, -kInfinity);
   const Index parts = part_count(a, 4);
   for_each_part(a, parts, [&](const Group& group, Index part) {
@@ -61,8 +75,8 @@ void attend_all(const Attention& a, float* out, float* lse, float* peaks) {
 }
 
 LONGSPAN_KERNEL(attention) {
-  const Attention a(args);
-  require(a.v, "the values are missing");
+  const Attention a(args, Attention::kForward);
+  require(a.has_values(), "the values are missing");
   float* out = args.floats("out", {a.batch, a.heads, a.queries, a.value_dim});
   float* lse = args.floats("lse", {a.batch, a.heads, a.queries});
   float* peaks = args.optional_floats("peaks", {a.batch, a.heads, a.queries});

@@ -1,5 +1,7 @@
 #include "core/args.h"
 
+#include <algorithm>
+
 namespace longspan {
 namespace {
 
@@ -33,6 +35,11 @@ napi_value Args::get(const char* name) const {
 bool Args::has(const char* name) const {
   napi_valuetype type;
   return napi_typeof(env_, get(name), &type) == napi_ok && type != napi_undefined;
+}
+
+bool Args::holds(const char* name, napi_typedarray_type wanted) const {
+  napi_typedarray_type type;
+  return napi_get_typedarray_info(env_, get(name), &type, nullptr, nullptr, nullptr, nullptr) == napi_ok && type == wanted;
 }
 
 bool Args::flag(const char* name) const {
@@ -91,12 +98,12 @@ Index Args::length(const char* name) const {
   return static_cast<Index>(length);
 }
 
-void* Args::array(const char* name, napi_typedarray_type wanted, Shape shape) const {
+void* Args::array(const char* name, napi_typedarray_type wanted, const char* type_name, Shape shape) const {
   napi_typedarray_type type;
   std::size_t length;
   void* data;
   if (napi_get_typedarray_info(env_, get(name), &type, &length, &data, nullptr, nullptr) != napi_ok || type != wanted) {
-    refuse(name, wanted == napi_float32_array ? "must be float32" : "must be int32");
+    refuse(name, std::string("must be ") + type_name);
   }
   if (static_cast<Index>(length) != count(shape)) {
     refuse(name, "has " + std::to_string(length) + " elements, but its shape needs " + std::to_string(count(shape)));
@@ -106,16 +113,27 @@ void* Args::array(const char* name, napi_typedarray_type wanted, Shape shape) co
 }
 
 float* Args::floats(const char* name, Shape shape) const {
-  return static_cast<float*>(array(name, napi_float32_array, shape));
+  return static_cast<float*>(array(name, napi_float32_array, "float32", shape));
 }
 
 std::int32_t* Args::ints(const char* name, Shape shape) const {
-  return static_cast<std::int32_t*>(array(name, napi_int32_array, shape));
+  return static_cast<std::int32_t*>(array(name, napi_int32_array, "int32", shape));
+}
+
+std::uint8_t* Args::bytes(const char* name, Shape shape) const {
+  return static_cast<std::uint8_t*>(array(name, napi_uint8_array, "uint8", shape));
+}
+
+std::uint16_t* Args::halves(const char* name, Shape shape) const {
+  return static_cast<std::uint16_t*>(array(name, napi_uint16_array, "uint16", shape));
 }
 
 const std::int32_t* Args::indices(const char* name, Shape shape, Index bound) const {
   const std::int32_t* values = ints(name, shape);
-  for (Index i = 0, n = count(shape); i < n; i++) {
+  const Index n = count(shape);
+  std::int32_t least = -1, most = -1;
+  for (Index i = 0; i < n; i++) least = std::min(least, values[i]), most = std::max(most, values[i]);
+  for (Index i = 0; i < n && (least < -1 || most >= bound); i++) {
     if (values[i] < -1 || values[i] >= bound) {
       refuse(name, "holds " + std::to_string(values[i]) + ", outside the range 0 to " + std::to_string(bound - 1));
     }

@@ -27,6 +27,7 @@ class Args {
   Args(napi_env env, napi_value object) : env_(env), object_(object) {}
 
   bool has(const char* name) const;
+  bool holds(const char* name, napi_typedarray_type type) const;
   bool flag(const char* name) const;
   double number(const char* name) const;
   float real(const char* name) const { return static_cast<float>(number(name)); }
@@ -39,6 +40,8 @@ class Args {
   float* floats(const char* name, Shape shape) const;
   float* optional_floats(const char* name, Shape shape) const { return has(name) ? floats(name, shape) : nullptr; }
   std::int32_t* ints(const char* name, Shape shape) const;
+  std::uint8_t* bytes(const char* name, Shape shape) const;
+  std::uint16_t* halves(const char* name, Shape shape) const;
   // Each entry lies below `bound`, and is -1 (none) at the least.
   const std::int32_t* indices(const char* name, Shape shape, Index bound) const;
   const std::int32_t* optional_indices(const char* name, Shape shape, Index bound) const {
@@ -49,7 +52,7 @@ class Args {
  private:
   napi_value get(const char* name) const;
   double whole(napi_value value, const char* name, double limit) const;
-  void* array(const char* name, napi_typedarray_type type, Shape shape) const;
+  void* array(const char* name, napi_typedarray_type type, const char* type_name, Shape shape) const;
 
   napi_env env_;
   napi_value object_;

@@ -1,7 +1,5 @@
 #include "core/gemm.h"
 
-#include <unordered_map>
-
 #include "core/args.h"
 #include "core/threads.h"
 #include "core/vector_math.h"
@@ -101,22 +99,6 @@ void dot_columns(Index m, Index k, Matrix a, Matrix b, Index gap, const float* b
     by_rows[rows - 1](k, a.from(i, 0), b, gap, bias, c + i * c_stride, c_stride, ahead);
     i += rows;
   }
-}
-
-// Decoding reads the same weights in the same order for every token, and between two products the memory bus would
-// stand idle while JavaScript runs. So each matrix remembers which came after it, and that one is fetched meanwhile.
-void expect_next(const float* weights, Index size, Index streams) {
-  struct Read {
-    const float* data = nullptr;
-    Index size = 0, streams = 1;
-  };
-  thread_local std::unordered_map<const float*, Read> successors;
-  thread_local const float* previous = nullptr;
-  if (successors.size() > 4096) successors.clear();
-  successors[previous] = {weights, size, streams};
-  previous = weights;
-  const Read next = successors[weights];
-  prefetch_while_idle(next.data, next.size, next.streams);
 }
 
 // Reads b once, in the order it is stored.

@@ -1,4 +1,4 @@
-// The only file that knows an instruction set. The addon is built once per set, and each set gives the same few
+// Only this file and simd_bytes.h know an instruction set. The addon is built once per set, and each gives the same few
 // operations on `Vec`, a vector of `kLanes` floats. `max` and `min` return their second operand if either is NaN.
 #pragma once
 

@@ -9,6 +9,7 @@
 #include <new>
 #include <system_error>
 #include <thread>
+#include <unordered_map>
 
 #if defined(__x86_64__) || defined(_M_X64)
 #include <xmmintrin.h>
@@ -158,8 +159,18 @@ thread_local ScratchStore scratch_store;
 int thread_count() { return pool().threads; }
 void set_thread_count(int threads) { pool().threads = threads; }
 
-void prefetch_while_idle(const float* data, Index size, Index streams) {
-  pool().upcoming_size = size, pool().upcoming_streams = streams, pool().upcoming = data;
+void expect_next(const float* weights, Index size, Index streams) {
+  struct Read {
+    const float* data = nullptr;
+    Index size = 0, streams = 1;
+  };
+  thread_local std::unordered_map<const float*, Read> successors;
+  thread_local const float* previous = nullptr;
+  if (successors.size() > 4096) successors.clear();
+  successors[previous] = {weights, size, streams};
+  previous = weights;
+  const Read next = successors[weights];
+  pool().upcoming_size = next.size, pool().upcoming_streams = next.streams, pool().upcoming = next.data;
 }
 
 void parallel_for(Index tasks, const std::function<void(Index)>& task) {

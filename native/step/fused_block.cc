@@ -1,42 +1,63 @@
 // A whole pre-norm block with dense attention, over a cache. src/layers/block.ts is the same in separate kernels.
+#include <optional>
+#include <utility>
+
 #include "attention/attention.h"
 #include "core/gemm.h"
+#include "packed/matrix.h"
 #include "step/tokenwise.h"
 
 namespace longspan {
 namespace {
 
 struct Linear {
-  Linear(const Args& args, const char* weight_name, const char* bias_name, Index inputs, Index outputs)
-      : inputs(inputs), outputs(outputs), weight(args.optional_floats(weight_name, {outputs, inputs})),
-        bias(args.optional_floats(bias_name, {outputs})) {}
-
-  void apply(Index rows, const float* x, float* out) const {
-    gemm(rows, outputs, inputs, {x, inputs}, {weight, 1, inputs}, bias, out);
+  Linear(const Args& args, const char* name, const char* bias_name, Index inputs, Index outputs)
+      : inputs(inputs), outputs(outputs), bias(args.optional_floats(bias_name, {outputs})) {
+    if (args.holds(name, napi_uint8_array)) packed.emplace(args, name, outputs, inputs);
+    else weight = args.optional_floats(name, {outputs, inputs});
   }
+  explicit operator bool() const { return weight || packed; }
 
   const Index inputs, outputs;
-  const float *weight, *bias;
+  const float *bias, *weight = nullptr;
+  std::optional<PackedMatrix> packed;
 };
+
+struct Use {
+  const Linear& linear;
+  float* out;
+};
+
+// Up to three layers that read the same x. Neighbours of one quantised format make one job.
+void apply(Index rows, const float* x, std::initializer_list<Use> uses) {
+  PackedProduct waiting[3];
+  int count = 0;
+  for (const auto& [linear, out] : uses) {
+    if (linear.weight) gemm(rows, linear.outputs, linear.inputs, {x, linear.inputs}, {linear.weight, 1, linear.inputs}, linear.bias, out);
+    if (!linear.packed) continue;
+    if (count > 0 && waiting[0].weight->kind != linear.packed->kind) multiply_packed(rows, x, waiting, std::exchange(count, 0));
+    waiting[count++] = {&*linear.packed, linear.bias, out};
+  }
+  if (count > 0) multiply_packed(rows, x, waiting, count);
+}
 
 }  // namespace
 
 // x [batch * queries, width] to out. The new keys and values go into k and v, from slot `at` on.
 LONGSPAN_KERNEL(fusedBlock) {
-  Attention a(args, Attention::kQueriesFollow);
+  Attention a(args, Attention::kDecoding);
   const Index rows = count({a.batch, a.queries}), width = args.size("width"), ffn = args.size("ffnDim"), at = args.size("at");
   const Index inner = count({a.heads, a.dim}), key_width = count({a.key_heads, a.dim}), half = a.dim / 2;
   const float* x = args.floats("x", {rows, width});
   float* out = args.floats("out", {rows, width});
-  float *keys = args.floats("k", {a.groups(), a.keys, a.dim}), *values = args.floats("v", {a.groups(), a.keys, a.dim});
   require(rows > 0 && width > 0 && ffn > 0 && inner > 0, "no size may be 0");
-  require(a.value_dim == a.dim && at + a.queries <= a.keys, "the new keys and values must fit in the cache");
+  require(a.has_values() && a.value_dim == a.dim && at + a.queries <= a.keys, "the new keys and values must fit in the cache");
 
   const Linear query(args, "query", "queryBias", width, inner), output(args, "output", "outputBias", inner, width);
   const Linear key(args, "key", "keyBias", width, key_width), value(args, "value", "valueBias", width, key_width);
   const Linear gate(args, "gate", "gateBias", width, ffn), up(args, "up", "upBias", width, ffn);
   const Linear down(args, "down", "downBias", ffn, width);
-  require(query.weight && key.weight && value.weight && output.weight && up.weight && down.weight, "a weight is missing");
+  require(query && key && value && output && up && down, "a weight is missing");
   const float epsilon = args.real("epsilon");
   const bool center = args.flag("center");
   const Norm attention_norm{rows, width, x, args.floats("attentionNorm", {width}), epsilon, center};
@@ -51,39 +72,47 @@ LONGSPAN_KERNEL(fusedBlock) {
   require(!cos || a.dim % 2 == 0, "rotary positions need an even head size");
   require(!cos || table_batch == 1 || table_batch == a.batch, "the angles must be shared or given for each example");
 
-  const Scratch normal(rows * width), tokens(count({rows, inner})), q(rows * inner), mixed(rows * inner), lse(rows * a.heads);
-  // Projects the tokens, and puts each head's part in its slot of `to` [batch, heads, slots, dim].
-  const auto project = [&](const Linear& linear, bool turned, float* to, Index slots, Index first) {
-    linear.apply(rows, normal, tokens);
-    const Index heads = linear.outputs / a.dim;
-    for (Index row = 0; row < rows; row++) {
-      const Index angles = (table_batch == 1 ? row % a.queries : row) * half;
-      for (Index head = 0; head < heads; head++) {
-        const float* from = tokens + (row * heads + head) * a.dim;
-        float* slot = to + ((row / a.queries * heads + head) * slots + first + row % a.queries) * a.dim;
-        turned && cos ? turn(from, cos + angles, sin + angles, 1, half, slot) : copy(slot, from, a.dim);
-      }
+  const Scratch normal(rows * width), tokens(count({rows, inner})), keys(rows * key_width), values(rows * key_width);
+  const Scratch own_q(rows * inner), own_lse(rows * a.heads), mixed(rows * inner);
+  // A caller that wants to know where the attention went asks for these two.
+  float* q = args.has("q") ? args.floats("q", {rows, inner}) : own_q;
+  float* lse = args.has("lse") ? args.floats("lse", {rows, a.heads}) : own_lse;
+  // Normalises in place, if the block has a norm of this name.
+  const auto normalise = [&](const char* name, float* some, Index how_many, Index n) {
+    if (args.has(name)) Norm{how_many, n, some, args.floats(name, {n}), epsilon, center}.apply(nullptr, some);
+  };
+  // Calls put(head's values, offset) for each head of each token, with its offset in [batch, heads, slots, dim].
+  const auto by_head = [&](float* projected, Index heads, bool turned, Index slots, Index first, auto put) {
+    for (Index i = 0; i < rows * heads; i++) {
+      const Index row = i / heads, angles = (table_batch == 1 ? row % a.queries : row) * half;
+      float* head = projected + i * a.dim;
+      if (turned && cos) turn(head, cos + angles, sin + angles, 1, half, head);
+      put(head, ((row / a.queries * heads + i % heads) * slots + first + row % a.queries) * a.dim);
     }
   };
+  const auto into = [&](float* floats, Half* halves) {
+    return [=, &a](const float* head, Index to) { floats ? copy(floats + to, head, a.dim) : narrow(head, a.dim, halves + to); };
+  };
   attention_norm.apply(attention_norm_bias, normal);
-  project(query, true, q, a.queries, 0);
-  project(key, true, keys, a.keys, at);
-  project(value, false, values, a.keys, at);
+  apply(rows, normal, {{query, tokens}, {key, keys}, {value, values}});
+  normalise("queryNorm", tokens, rows * a.heads, a.dim);
+  normalise("keyNorm", keys, rows * a.key_heads, a.dim);
+  by_head(tokens, a.heads, true, a.queries, 0, into(q, nullptr));
+  by_head(keys, a.key_heads, true, a.keys, at, into(a.k, a.half_k));
+  by_head(values, a.key_heads, false, a.keys, at, into(a.v, a.half_v));
   a.q = q;
   attend_all(a, mixed, lse);
-  for (Index i = 0; i < rows * a.heads; i++) {
-    const Index row = i / a.heads, head = i % a.heads;
-    copy(tokens + i * a.dim, mixed + ((row / a.queries * a.heads + head) * a.queries + row % a.queries) * a.dim, a.dim);
-  }
-  output.apply(rows, tokens, out);
+  by_head(tokens, a.heads, false, a.queries, 0, [&](float* head, Index from) { copy(head, mixed + from, a.dim); });
+  apply(rows, tokens, {{output, out}});
+  normalise("attentionOutputNorm", out, rows, width);
   add_scaled(out, x, 1, rows * width);
 
   const Scratch hidden(count({rows, ffn})), gated(rows * ffn);
   ffn_norm.apply(ffn_norm_bias, normal);
-  up.apply(rows, normal, hidden);
-  if (gate.weight) gate.apply(rows, normal, gated), activate(activation, rows * ffn, gated, hidden, hidden);
-  else activate(activation, rows * ffn, hidden, nullptr, hidden);
-  down.apply(rows, hidden, normal);
+  apply(rows, normal, {{up, hidden}, {gate, gated}});
+  activate(activation, rows * ffn, gate ? gated : hidden, gate ? static_cast<float*>(hidden) : nullptr, hidden);
+  apply(rows, hidden, {{down, normal}});
+  normalise("ffnOutputNorm", normal, rows, width);
   add_scaled(out, normal, 1, rows * width);
 }
 

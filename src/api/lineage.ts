@@ -1,5 +1,6 @@
 /** Where a model's weights came from. That decides how it is fine-tuned, and what has to be saved with its adapters. */
 
+import type { Quantization } from '../data/packed/quantize';
 import type { LoRAConfig } from '../layers/lora';
 import { Parameters } from '../layers/parameters';
 import { type Description, fingerprintOf } from '../training/checkpoint';
@@ -11,7 +12,7 @@ export interface Lineage {
   /** The `model_type` of the Hugging Face folder that it began in. */
   modelType?: string;
   /** How `loadModel` opens the model that has all its weights but `own`. */
-  source?: { path: string; ignore: readonly string[] };
+  source?: { path: string; ignore: readonly string[]; quantize?: Quantization };
   lora?: LoRAConfig;
   /** The weights that its source or base lacks, or has with other values. */
   own: Set<string>;

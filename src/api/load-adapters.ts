@@ -1,4 +1,6 @@
 /** Puts saved LoRA adapters back on their base model. */
+
+import { quantization } from '../data/packed/quantize';
 import type { HostTensors } from '../data/storage/safetensors';
 import * as v from '../data/valibot';
 import { isAdapterWeight, resolveLoRA } from '../layers/lora';
@@ -7,7 +9,9 @@ import { type Model, type Weights, weightsFromHost } from './model';
 
 const recordSchema = v.object({
   base: v.object({ weights: v.string() }),
-  baseSource: v.optional(v.object({ path: v.string(), ignore: v.array(v.string()) })),
+  baseSource: v.optional(
+    v.object({ path: v.string(), ignore: v.array(v.string()), quantize: v.optional(quantization()) }),
+  ),
 });
 
 /** Parts the options of a checkpoint of adapters into the model's, the adapters' and what they say of their base. */

@@ -4,11 +4,13 @@ import { EncodedFeatures } from '../data/features/encoded';
 import { isLaterPart } from '../data/gguf/file';
 import { Catalogue } from '../data/interactions/catalogue';
 import { describe, flag, instance, messageOf, type Parsed, parseOptions } from '../data/options';
-import { decodeSafetensors, decodeShapes, type HostTensors } from '../data/storage/safetensors';
+import { type Quantization, quantization } from '../data/packed/quantize';
+import { decodePacked, decodeSafetensors, decodeShapes, type HostTensors } from '../data/storage/safetensors';
 import { isRecord, readJson } from '../data/storage/storage';
 import { UnsupportedTokenizer } from '../data/tokenizers/schema';
 import { Tokenizer } from '../data/tokenizers/tokenizer';
 import * as v from '../data/valibot';
+import { storedBytes } from '../kernels/compact';
 import { gib, hostMemory } from '../kernels/memory';
 import * as tf from '../kernels/tf';
 import { type AttentionChoice, transformerEntries } from '../models/config';
@@ -59,6 +61,8 @@ export interface LoadModelOptions<Kind extends ModelKind = ModelKind> {
   base?: string | TextModel;
   /** Accepts a base that has other values in its weights, such as another quantisation of the same model. */
   otherWeights?: boolean;
+  /** Rounds a text model's matrices to 8 or 4 bits, or with 'none' holds all in float32. Default: as they are stored. */
+  quantize?: Quantization;
 }
 
 const classes = { SASRec, BERT4Rec, HSTU, CausalLM, BERT, BERTClassifier, EncoderDecoder };
@@ -74,6 +78,7 @@ const entries = {
     ),
   ),
   otherWeights: v.optional(flag(), false),
+  quantize: v.optional(quantization()),
 };
 type Settings = Parsed<typeof entries>;
 
@@ -145,11 +150,13 @@ function rehearse(build: (weights: Weights) => AnyModel, shapes: HostTensors, fo
       ? cause
       : new Error(`Cannot load ${folder}. ${messageOf(cause)}`, { cause });
   }
-  const [needed, memory] = [4 * model.parameterCount, hostMemory.bytes()];
+  const sizes = [...model.weights].map(([name, { size }]) => storedBytes(size, shapes.get(name)?.packed?.format));
+  const [needed, memory] = [sizes.reduce((a, b) => a + b, 0), hostMemory.bytes()];
+  const form = needed < 4 * model.parameterCount ? 'quantised' : 'float32';
   model.dispose();
   if (needed > memory) {
     throw new Error(
-      `The weights in ${folder} take ${gib(needed)} as float32, and this machine has ${gib(memory)} of memory for this process. Use a smaller model.`,
+      `The weights in ${folder} take ${gib(needed)} as ${form}, and this machine has ${gib(memory)} of memory for this process. Use a smaller model.`,
     );
   }
 }
@@ -188,22 +195,45 @@ async function open(path: string, ignore: readonly string[]): Promise<Opened> {
   return {
     ...saved,
     tokenizerFiles: () => (tokenizer === undefined ? undefined : { tokenizer, config: tokenizerConfig }),
-    readWeights: (values) => saved.readWeights(values ? decodeSafetensors : decodeShapes),
+    readWeights: (values, asFloats) =>
+      saved.readWeights(values ? (asFloats ? decodeSafetensors : decodePacked) : decodeShapes),
   };
 }
 
 const holdsLoRA = ({ files, options }: Opened) => files !== undefined && 'lora' in options;
 
-async function loadWhole(saved: Opened, path: string, ignore: readonly string[]): Promise<AnyModel> {
-  const build = builderOf(saved);
-  rehearse(build, await saved.readWeights(false), path, saved.optional);
-  const model = build(weightsFromHost(await saved.readWeights(true), path, saved.optional));
+/** Disposes of a model in favour of what `change` makes of it. */
+function replaced<M extends AnyModel>(model: M, change: (model: M) => M): M {
+  try {
+    return change(model);
+  } finally {
+    model.dispose();
+  }
+}
+
+function quantized(model: AnyModel, bits?: Quantization): AnyModel {
+  if (bits === undefined) return model;
+  return replaced(model, (whole) => {
+    if (whole instanceof TextModel) return whole.withQuantization(bits);
+    throw new Error(`loadModel: only text models can be quantised, and this is a ${whole.kind}. Leave "quantize" out.`);
+  });
+}
+
+async function loadWhole(
+  saved: Opened,
+  path: string,
+  ignore: readonly string[],
+  bits?: Quantization,
+): Promise<AnyModel> {
+  const [build, asFloats] = [builderOf(saved), bits === 'none'];
+  rehearse(build, await saved.readWeights(false, asFloats), path, saved.optional);
+  const model = build(weightsFromHost(await saved.readWeights(true, asFloats), path, saved.optional));
   Object.assign(model.lineage, {
     pretrained: saved.files === undefined || model.parameterCount >= manyParameters,
     modelType: saved.modelType,
-    source: { path: resolve(path), ignore },
+    source: { path: resolve(path), ignore, ...(asFloats && { quantize: bits }) },
   });
-  return model;
+  return asFloats ? model : quantized(model, bits);
 }
 
 async function loadAdapters(saved: Opened, folder: string, given: Settings): Promise<AnyModel> {
@@ -224,7 +254,7 @@ async function loadAdapters(saved: Opened, folder: string, given: Settings): Pro
   const ignore = [...new Set([...(source?.ignore ?? []), ...given.ignore])];
   const opened = await open(path, ignore);
   if (holdsLoRA(opened)) throw new Error(nested);
-  const base = await loadWhole(opened, path, ignore);
+  const base = await loadWhole(opened, path, ignore, source?.quantize);
   return onBase(adapters, base, build).finally(() => base.dispose());
 }
 
@@ -242,11 +272,8 @@ export async function loadModel<Kind extends ModelKind = ModelKind>(
 
   if (settings.base !== undefined && !holdsLoRA(saved))
     throw new Error(`${folder} holds no LoRA adapters, so it cannot be loaded with "base". Leave that out.`);
-  const model = await (holdsLoRA(saved) ? loadAdapters(saved, folder, settings) : loadWhole(saved, folder, ignore));
-  if (attention === undefined) return model as Models[Kind];
-  try {
-    return model.withAttention(attention) as Models[Kind];
-  } finally {
-    model.dispose();
-  }
+  const model = holdsLoRA(saved)
+    ? quantized(await loadAdapters(saved, folder, settings), settings.quantize)
+    : await loadWhole(saved, folder, ignore, settings.quantize);
+  return (attention === undefined ? model : replaced(model, (own) => own.withAttention(attention))) as Models[Kind];
 }

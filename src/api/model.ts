@@ -1,6 +1,7 @@
 import { parseOptions } from '../data/options';
 import type { HostTensor, HostTensors } from '../data/storage/safetensors';
 import * as v from '../data/valibot';
+import { tensorOf } from '../kernels/compact';
 import { memoryLimit } from '../kernels/memory';
 import * as tf from '../kernels/tf';
 import { requireNoLeak } from '../layers/attention/registry';
@@ -42,7 +43,7 @@ export function weightsFromHost(
   tensors: HostTensors,
   folder: string,
   optional?: RegExp,
-  toTensor = ({ values, shape }: HostTensor) => tf.tensor(values, shape),
+  toTensor: (saved: HostTensor) => tf.Tensor = tensorOf,
 ): Weights {
   const unused = new Set(tensors.keys());
   return {
@@ -105,7 +106,7 @@ export abstract class Model {
     if (this.weights.size === 0) throw new Error('This model is disposed, so there is nothing to save.');
     await onFirstRank('saving a model', async () => {
       const saved = await this.savedPart();
-      await writeCheckpoint(folder, { ...saved.describe(), weights: await toHost(saved.parameters.all) });
+      await writeCheckpoint(folder, { ...saved.describe(), weights: await toHost(saved.parameters.all, true) });
     });
   }
 
@@ -223,7 +224,9 @@ export abstract class Model {
     const objective = objectiveOf(settings);
     const { lineage } = this;
     const trained = [...this.parameters.trainable().values()].reduce((sum, { size }) => sum + size, 0);
-    const work = { config: this.config, weights: this.parameterCount, trained, objective };
+    // In floats' worth of memory. A quantised weight that trains becomes float32.
+    const weights = Math.max(trained, this.parameters.bytes / 4);
+    const work = { config: this.config, weights, trained, objective };
     const [limit, adapters, isText] = [memoryLimit(), Boolean(lineage.lora), 'withLoRA' in this];
     const tuning = isText && (lineage.pretrained || adapters);
     const recipe = tuning ? recipeFor(work, settings, resumed ? settings : given, { adapters, limit }) : undefined;

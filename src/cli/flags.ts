@@ -145,6 +145,11 @@ export const ignore = () =>
     (text, earlier: string[] = []) => [...earlier, ...text.split(',')],
   );
 
+export const quantize = () =>
+  new Option('--quantize <bits>', "8 or 4 bits a weight, or none for float32 (default: the file's own)").argParser(
+    (text) => Number(text) || text,
+  );
+
 export const running = () => [
   new Option('--attention <type>', 'a type, one for each layer (a,b), or JSON').argParser(toAttention),
   new Option('--set <key=value>', 'any other option of the API; repeatable').argParser(addSetting),
@@ -203,6 +208,7 @@ export const ranking = () => [
 const training = () => [
   new Option('--from <dir>', 'fine-tune a saved or Hugging Face model'),
   ignore(),
+  quantize(),
   numeric('--dim <n>', 'the width of the model'),
   numeric('--layers <n>', 'transformer blocks'),
   numeric('--heads <n>', 'attention heads'),
@@ -253,6 +259,7 @@ export function comparing(): Option[] {
   const unused = [
     'from',
     'ignore',
+    'quantize',
     'preset',
     'features',
     'feature-columns',

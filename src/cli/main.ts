@@ -54,6 +54,7 @@ command(
     ...flags.ranking(),
     flags.numeric('--max-length <n>', 'the tokens in a window of text'),
     new Option('--ignore-saved', 'use none of the options saved at training, and score all of a text file'),
+    flags.quantize(),
     flags.ignore(),
     ...flags.running(),
   ],

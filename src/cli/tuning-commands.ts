@@ -48,6 +48,7 @@ export function addTuningCommands(program: Command): void {
         'longspan',
       ]),
       ...adapterFlags(),
+      flags.quantize(),
       flags.ignore(),
       ...flags.running(),
     ])

@@ -7,6 +7,8 @@ import { Slots } from './slots';
 export class DecodingCache implements Cache {
   /** The layers that keep keys and values, by index. */
   readonly slots = new Map<number, Slots>();
+  /** Whether layers that start from now on keep their keys and values in float16. */
+  inHalves = false;
   private readonly states = new Map<number, LayerState>();
 
   /**
@@ -30,7 +32,7 @@ export class DecodingCache implements Cache {
     if (!packing) throw new Error('A cache needs a packed layout, whose positions are known on the host.');
     let slots = this.slots.get(layer);
     if (!slots) {
-      slots = new Slots(k.shape[0], k.shape[1], [k.shape[3], v.shape[3]]);
+      slots = new Slots(k.shape[0], k.shape[1], [k.shape[3], v.shape[3]], this.inHalves);
       slots.reserve(this.capacity);
       this.slots.set(layer, slots);
     }

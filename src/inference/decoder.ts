@@ -32,6 +32,7 @@ export class Decoder {
     public lengths: number[],
     readonly cache = new DecodingCache(),
   ) {
+    cache.inHalves = network.cacheBits === 16;
     const uncached = network.body.config.attention.find(({ type }) => !attentionTypes[type].cache);
     if (uncached)
       throw new Error(`${uncached.type} attention cannot decode token by token. Swap it with withAttention.`);

@@ -1,3 +1,4 @@
+import { halved, holdsCompact } from '../kernels/compact';
 import * as tf from '../kernels/tf';
 import type { Keys, LayerState } from '../layers/pass';
 import { anglesOf, rotate } from '../ops/rotary';
@@ -6,7 +7,8 @@ import { gatherRows, writeSlots } from '../ops/rows';
 const growthBlock = 64;
 
 /** One head's key, value, position and score, given the widths of the first two. */
-export const slotBytes = (dims: readonly [number, number]) => 4 * (dims[0] + dims[1] + 2);
+export const slotBytes = (dims: readonly [number, number], inHalves = false) =>
+  (inHalves && holdsCompact() ? 2 : 4) * (dims[0] + dims[1]) + 8;
 
 /**
  * One layer's cached keys and values. Each head of each sequence has its own row of slots, and a slot carries a
@@ -24,15 +26,19 @@ export class Slots implements LayerState {
   /** Keys and values, [batch, heads, capacity, dim]. They are borrowed, and valid until the next change. */
   stores: tf.Tensor4D[] = [];
 
-  /** @param dims The widths of a key and of a value. */
+  /**
+   * @param dims The widths of a key and of a value.
+   * @param inHalves Holds them in float16, where the backend can.
+   */
   constructor(
     readonly batch: number,
     readonly heads: number,
     private readonly dims: readonly [number, number],
+    private readonly inHalves = false,
   ) {}
 
   get bytes(): number {
-    return this.batch * this.heads * this.capacity * slotBytes(this.dims);
+    return this.batch * this.heads * this.capacity * slotBytes(this.dims, this.inHalves);
   }
 
   /**
@@ -118,7 +124,7 @@ export class Slots implements LayerState {
         [rows, this.capacity],
         'int32',
       );
-      return tf.keep(
+      return this.stored(
         tf.reshape(rotate(tf.reshape(keys, [rows, 1, this.capacity, -1]), anglesOf(steps, frequencies)), keys.shape),
       );
     });
@@ -138,7 +144,7 @@ export class Slots implements LayerState {
   }
 
   fork(sequences: readonly number[]): Slots {
-    const copy = new Slots(sequences.length, this.heads, this.dims);
+    const copy = new Slots(sequences.length, this.heads, this.dims, this.inHalves);
     if (this.capacity > 0)
       copy.copyFrom(
         this,
@@ -151,6 +157,10 @@ export class Slots implements LayerState {
 
   dispose(): void {
     tf.dispose(this.stores);
+  }
+
+  private stored(store: tf.Tensor4D): tf.Tensor4D {
+    return tf.keep(this.inHalves ? halved(store) : store);
   }
 
   /** Fills each row with chosen slots from the same head of one of `source`'s sequences. */
@@ -181,7 +191,7 @@ export class Slots implements LayerState {
       tf.tidy(() => {
         const shape: [number, number, number, number] = [this.batch, this.heads, capacity, dim];
         const old: tf.Tensor | undefined = source.stores[i];
-        return tf.keep<tf.Tensor4D>(
+        return this.stored(
           old ? tf.reshape(gatherRows(tf.reshape(old, [-1, dim]), origins), shape) : tf.fill(shape, 0),
         );
       }),

@@ -27,7 +27,7 @@ export class Block {
   readonly cross?: { attention: CrossAttention; norm: Norm };
   readonly ffnNorm?: Norm;
   readonly ffn?: FeedForward;
-  private readonly outputNorms?: { attention: Norm; ffn: Norm };
+  readonly outputNorms?: { attention: Norm; ffn: Norm };
 
   constructor(
     parameters: Parameters,

@@ -5,7 +5,7 @@
 
 import { type BlockWeights, FusedBlock, type FusedBlockInputs } from '../kernels/definitions/fused-block';
 import * as tf from '../kernels/tf';
-import { attrsOf } from '../ops/attention';
+import { attentionColumns, attrsOf } from '../ops/attention';
 import { MultiHead } from './attention/multi-head';
 import type { Block } from './block';
 import type { Pass } from './pass';
@@ -18,14 +18,20 @@ const inputsByBlock = new WeakMap<Block, FusedBlockInputs>();
 
 function inputsOf(
   block: Block,
-  { query, key, value, output }: MultiHead,
+  { query, key, value, output, norms }: MultiHead,
   step: Omit<FusedBlockInputs, keyof BlockWeights>,
 ): FusedBlockInputs {
   const known = inputsByBlock.get(block);
   if (known) return Object.assign(known, step);
-  const { attentionNorm, ffnNorm, ffn } = block;
+  const { attentionNorm, ffnNorm, ffn, outputNorms } = block;
+  const inner = {
+    queryNorm: norms.query,
+    keyNorm: norms.key,
+    attentionOutputNorm: outputNorms?.attention,
+    ffnOutputNorm: outputNorms?.ffn,
+  };
   const parts = { attentionNorm, query, key, value, output, ffnNorm, gate: ffn?.gate, up: ffn?.up, down: ffn?.down };
-  const weights = Object.entries(parts).flatMap(([name, part]) => [
+  const weights = Object.entries({ ...parts, ...inner }).flatMap(([name, part]) => [
     [name, part?.weight],
     [`${name}Bias`, part?.bias],
   ]);
@@ -36,7 +42,7 @@ function inputsOf(
 
 /** Whether nothing in this pass needs to see or change the inside of a block. */
 function isPlain({ layout, random, keyBias, hooks = {} }: Pass): boolean {
-  const watched = hooks.tap || hooks.linear || hooks.attend || hooks.columns;
+  const watched = hooks.tap || hooks.linear || hooks.attend;
   return layout.rows <= mostRows && layout.rows === layout.batch * layout.length && !(random || keyBias || watched);
 }
 
@@ -48,23 +54,29 @@ export function fusedStep(block: Block, x: tf.Tensor2D, pass: Pass): tf.Tensor2D
   const { attention, config, layer } = block;
   const { layout, cache } = pass;
   if (!(cache && attention instanceof MultiHead && config.normPlacement === 'pre' && !block.cross)) return;
-  // The kernel has no norm but those before the two branches, and one matrix for each linear layer.
-  if (attention.host.headNorm || config.branchOutputNorm || hasAdapters(attention, block)) return;
+  // The kernel's further norms have no bias, and it has one matrix for each linear layer.
+  const hasInnerNorms = attention.host.headNorm || config.branchOutputNorm;
+  if ((hasInnerNorms && config.norm === 'layer') || hasAdapters(attention, block)) return;
   const { ffn } = block;
   const ownReach = attention.denseReach(pass);
   if (!(ffn && ownReach && FusedBlock.available() && isPlain(pass))) return;
   const { causal, frequencies, headDim, queryScale = 1 } = attention.host;
   const reach = Math.min(ownReach, pass.window ?? Infinity);
+  const columns = pass.hooks?.columns;
   let y: tf.Tensor2D | undefined;
   cache.appendWith?.(layer, layout, ({ k, v, positions }, at) => {
     const { cos, sin } = (frequencies && layout.angles(frequencies)) ?? {};
     const step = { x, k, v, queryPositions: layout.positions, keyPositions: positions, cos, sin };
-    const own = { epsilon: config.normEpsilon, center: config.norm === 'layer', activation: ffn.activation, at };
-    const attrs = Object.assign(attrsOf(headDim, { causal, window: reach, scale: queryScale * headDim ** -0.5 }), own);
-    const [out, ...stores] = FusedBlock.run(inputsOf(block, attention, step), attrs);
+    const { normEpsilon: epsilon, norm } = config;
+    const own = { epsilon, center: norm === 'layer', activation: ffn.activation, at, tells: Boolean(columns) };
+    const settings = { causal, window: reach, scale: queryScale * headDim ** -0.5 };
+    const attrs = Object.assign(attrsOf(headDim, settings), own);
+    const [out, keys, values, q, lse] = FusedBlock.run(inputsOf(block, attention, step), attrs);
     tf.dispose([k, v]);
+    const scored = { q, k: keys, v: values, queryPositions: layout.positions, keyPositions: positions };
+    columns?.(layer, () => attentionColumns(scored, lse, settings));
     y = out as tf.Tensor2D;
-    return stores as tf.Tensor4D[];
+    return [keys, values] as tf.Tensor4D[];
   });
   return y;
 }

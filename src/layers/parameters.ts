@@ -1,5 +1,6 @@
 import { deriveSeed, Random } from '../data/random';
 import { valueLimit } from '../data/storage/safetensors';
+import { formatOf, storedBytes } from '../kernels/compact';
 import * as tf from '../kernels/tf';
 
 /** How a new parameter starts: drawn from a normal distribution, or all one value. */
@@ -74,6 +75,11 @@ export class Parameters {
   /** The number of values in all variables. */
   get size(): number {
     return [...this.all.values()].reduce((sum, variable) => sum + variable.size, 0);
+  }
+
+  /** The memory that they take. */
+  get bytes(): number {
+    return [...this.all.values()].reduce((sum, variable) => sum + storedBytes(variable.size, formatOf(variable)), 0);
   }
 
   dispose(): void {

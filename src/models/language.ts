@@ -22,6 +22,8 @@ export interface TokenNetwork {
   readonly body: Transformer;
   /** Whether generation sets `Pass.sparsePrefill`. */
   readonly sparsePrefill?: boolean;
+  /** The precision in which a decoder keeps keys and values. Default 32. */
+  readonly cacheBits?: 16 | 32;
   /** From hidden states [rows, dim] to a distribution over the vocabulary. */
   predict(hidden: tf.Tensor2D): Prediction;
   /** Present if `body` is a decoder: the encoder's states, which it needs as its `source`. */

@@ -5,6 +5,7 @@ import { describe } from '../data/options';
 import { type Decode, decodeSafetensors, encodeSafetensors, type HostTensors } from '../data/storage/safetensors';
 import { encodeJson, type Files, isRecord, readJson, storage } from '../data/storage/storage';
 import * as v from '../data/valibot';
+import { packedOf } from '../kernels/compact';
 import type * as tf from '../kernels/tf';
 
 export const formatVersion = 1;
@@ -54,9 +55,16 @@ const configSchema = v.object({
 export const isCheckpointConfig = (config: unknown): config is Record<string, unknown> =>
   isRecord(config) && config.format === 'longspan';
 
-export async function toHost(tensors: Iterable<[string, tf.Tensor]>): Promise<HostTensors> {
+/** As float32, unless `keepPacked` lets quantised matrices stay so. */
+export async function toHost(tensors: Iterable<[string, tf.Tensor]>, keepPacked = false): Promise<HostTensors> {
   const host: HostTensors = new Map();
-  for (const [name, tensor] of tensors) host.set(name, { shape: tensor.shape, values: await tensor.data<'float32'>() });
+  for (const [name, tensor] of tensors) {
+    const [{ shape }, packed] = [tensor, keepPacked && packedOf(tensor)];
+    host.set(
+      name,
+      packed ? { shape, values: new Float32Array(), packed } : { shape, values: await tensor.data<'float32'>() },
+    );
+  }
   return host;
 }
 

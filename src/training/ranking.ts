@@ -3,8 +3,9 @@ import type { Details } from '../data/interactions/details';
 import type { HeldOut } from '../data/interactions/split';
 import { deriveSeed, Random } from '../data/random';
 import { RunningTop, type Scored } from '../data/top';
+import type { Ranked } from './fused-ranking';
 import { gatherValues, ownRange, world } from './ranks/world';
-import { type BlockReader, blockOf, inBatches, type Scorer, sweep } from './scorer';
+import { type BlockReader, blockOf, type FusedRanker, inBatches, type Scorer, sweep } from './scorer';
 
 export interface RankingProtocol {
   k: number;
@@ -141,16 +142,20 @@ export async function rankTargets(
   // In this order a batch finds its targets in few blocks.
   const order = [...cases.keys()].sort((a, b) => blockOf(cases[a].target) - blockOf(cases[b].target));
   const histories = order.map((i) => cases[i].history);
-  const rankBatch = async (read: BlockReader, first: number, count: number) => {
-    signal?.throwIfAborted();
-    const batch = order.slice(first, first + count).map((i) => cases[i]);
+  const bySweep = async (read: BlockReader, batch: readonly HeldOut[]): Promise<Ranked[]> => {
     const wanted = await targetScores(read, batch);
     const tallies = batch.map((one, row) => tallyOf(one, wanted[row]));
     await sweep(read, itemCount, tallies);
-    for (const [row, tally] of tallies.entries()) {
-      const { rank, top } = tally.finish();
+    return tallies.map((tally, row) => ({ ...tally.finish(), wanted: wanted[row] }));
+  };
+  const rankBatch = async (read: BlockReader, first: number, count: number, fused: FusedRanker) => {
+    signal?.throwIfAborted();
+    const batch = order.slice(first, first + count).map((i) => cases[i]);
+    const targets = batch.map((one) => targetsOf(one).filter((item) => item >= 0));
+    const ranked = (negatives === undefined && fused({ k: k + 1, targets, signal })) || bySweep(read, batch);
+    for (const [row, { wanted, rank, top }] of (await ranked).entries()) {
       const at = order[first + row];
-      result.ranks[at] = wanted[row] > -Infinity ? rank : 0;
+      result.ranks[at] = wanted > -Infinity ? rank : 0;
       const { hit, gain } = credit(targetsOf(batch[row]), top, result.ranks[at], k);
       result.hits[at] = hit;
       result.gains[at] = gain;

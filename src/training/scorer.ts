@@ -1,5 +1,6 @@
 /** Scoring a catalogue of any size in bounded memory: a batch of histories against a block of items at a time. */
 import type { Details } from '../data/interactions/details';
+import { canFuse, type Factored, type Ranked, rankFused } from './fused-ranking';
 import { pace } from './pace';
 
 /** Anything that can say how likely each item is to come next. */
@@ -12,11 +13,22 @@ export interface Scorer {
 export interface Scores {
   /** [histories · count], for the items from `start` on. The caller may change it. */
   block(start: number, count: number): Float32Array | Promise<Float32Array>;
+  /** The same scores, if they can be described so. */
+  factored?: Factored;
   dispose?(): void;
 }
 
 /** The scores of each history of a batch, for the block of items that begins at `start`. */
 export type BlockReader = (start: number) => Promise<Float32Array[]>;
+
+/** Ranks a whole batch at once, or gives undefined if that must be done by reading blocks. */
+export type FusedRanker = (request: {
+  k: number;
+  targets?: readonly number[][];
+  /** Adds to every history's scores of the whole catalogue. */
+  change?: (scores: Float32Array) => void;
+  signal?: AbortSignal;
+}) => Promise<Ranked[]> | undefined;
 
 /** Tests shrink these, so that small cases cover the joins. */
 export const blocking = { histories: 128, items: 16384 };
@@ -24,12 +36,14 @@ export const blocking = { histories: 128, items: 16384 };
 /** Where the block that holds this item begins. */
 export const blockOf = (item: number) => Math.max(0, item - (item % blocking.items));
 
+const withoutSeen = (history: Int32Array) => Array.from(history, (item) => [item, -Infinity] as const);
+
 /** Calls `use` for each batch of histories. Unless `includeSeen`, a history's own items score -Infinity. */
 export async function inBatches(
   scorer: Scorer,
   histories: readonly Int32Array[],
   includeSeen: boolean,
-  use: (read: BlockReader, first: number, count: number) => Promise<void>,
+  use: (read: BlockReader, first: number, count: number, fused: FusedRanker) => Promise<void>,
   detailsOf?: (history: number) => Details,
 ): Promise<void> {
   for (let first = 0; first < histories.length; first += blocking.histories) {
@@ -49,8 +63,15 @@ export async function inBatches(
       latest = { start, rows };
       return rows;
     };
+    const fused: FusedRanker = ({ change, ...request }) => {
+      const { factored } = scores;
+      if (!factored || !canFuse(request.k)) return undefined;
+      const shared = change ? [...factored.shared, change] : factored.shared;
+      const own = includeSeen ? factored.own : [...factored.own, withoutSeen];
+      return rankFused({ ...factored, shared, own }, batch, { ...request, items: scorer.itemCount });
+    };
     try {
-      await use(read, first, batch.length);
+      await use(read, first, batch.length, fused);
     } finally {
       scores.dispose?.();
     }
@@ -101,10 +122,14 @@ export function byOwnCounts(itemCount: number, counts: Float32Array): Scorer {
   });
 }
 
-/** `scorer`, with each history's part of each block changed in place. */
+/**
+ * `scorer`, with each history's part of each block changed in place.
+ * @param describe Makes the same change to factored scores.
+ */
 export function adjusted(
   scorer: Scorer,
   change: (scores: Float32Array, start: number, history: Int32Array) => void,
+  describe?: (factored: Factored) => Factored | undefined,
 ): Scorer {
   return {
     itemCount: scorer.itemCount,
@@ -119,6 +144,7 @@ export function adjusted(
           }
           return block;
         },
+        factored: scores.factored && describe?.(scores.factored),
         dispose: () => scores.dispose?.(),
       };
     },
@@ -141,6 +167,7 @@ export function withColdStart(scorer: Scorer, counts: () => ArrayLike<number> | 
             if (history.length === 0) block.set(await popular.block(start, count), row * count);
           return block;
         },
+        factored: histories.every(({ length }) => length > 0) ? scores.factored : undefined,
         dispose: () => scores.dispose?.(),
       };
     },

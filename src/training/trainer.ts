@@ -283,7 +283,7 @@ class Trainer {
   private async write(preferred: Weights): Promise<void> {
     const { model, settings, position } = this;
     if (settings.out === undefined) return;
-    const weights = await toHost(new Map([...model.parameters.all, ...(settings.keepBest ? preferred : [])]));
+    const weights = await toHost(new Map([...model.parameters.all, ...(settings.keepBest ? preferred : [])]), true);
     const tensors = await toHost([
       ...prefixed('latest.', this.variables),
       ...prefixed('best.', this.best),

@@ -147,6 +147,17 @@ export const kinds = {
       ),
     predict: (folder) => using(loadModel(folder), (model) => using(model.logits('abcab'), (logits) => logits.array())),
   },
+  quantized: {
+    write: (folder) =>
+      trained(
+        new CausalLM({ ...tiny, dim: 32, ffnDim: 1, headDim: 2, tokenizer: tokenizer('causal') }),
+        text,
+        (model) => using(model.withQuantization(4), (rounded) => rounded.save(folder)),
+      ),
+    // In float32, since only some backends round the activations.
+    predict: (folder) =>
+      using(loadModel(folder, { quantize: 'none' }), (model) => using(model.logits('abc'), (logits) => logits.array())),
+  },
   reranker: {
     write: (folder) => {
       const head = { labels: ['score'], score: 'sigmoid', pooling: 'first-relu', segments: true };

@@ -36,6 +36,7 @@ describeNative('the fused block', () => {
     ['Llama with grouped heads', { ...llama, dim: 36, heads: 6, keyHeads: 2, ffnDim: 19 }, {}],
     ['GPT-2 with an odd head size', { ...gpt2, dim: 21, heads: 3, maxLength: 128 }, {}],
     ['heads wider than the model', { headDim: 34, activation: 'relu' }, {}],
+    ['norms on heads and after branches', { ...llama, queryKeyNorm: true, branchOutputNorm: true }, {}],
     ['a window of the layer', { attention: { type: 'dense', window: 3 } }, {}],
     ['a window of the pass', { ...llama, ffnBias: true }, { window: 4 }],
   ])('equals the separate kernels for %s, as the cache grows', async (_, options, feed) => {
@@ -47,6 +48,39 @@ describeNative('the fused block', () => {
       expect([fast.fused, plain.fused]).toEqual([true, false]);
       expectClose(fast.logits, plain.logits, 1e-5);
     }
+  });
+
+  it('tells a hook where the attention went', async () => {
+    const decoder = started(llama);
+    const sums = async (one, more) => {
+      const all = [];
+      const columns = (_, compute) => void all.push(...compute().sums.dataSync());
+      return { ...(await stepOf(one, [[1], [2]], { hooks: { columns, ...more } })), all };
+    };
+    const [plain, fast] = [await sums(own(decoder.fork()), separate.hooks), await sums(decoder)];
+    expect([fast.fused, plain.fused, fast.all.length > 0]).toEqual([true, false, true]);
+    expectClose(fast.all, plain.all);
+  });
+
+  it('keeps a cache of 16 bits in half the memory, through growth, forks and shifts', async () => {
+    const { network } = createModel(llama);
+    const decoders = [32, 16].map((cacheBits) =>
+      own(new Decoder(Object.assign(Object.create(network), { cacheBits }), [0])),
+    );
+    const logits = [];
+    for (const first of decoders) {
+      for (const length of [5, 1, 70, 1]) first.feed([tokens(length)]);
+      const decoder = own(first.fork());
+      for (const [layer, slots] of decoder.cache.slots) slots.shift((at) => at >> 1, network.body.frequenciesOf(layer));
+      logits.push([...(await stepOf(decoder, [[3]])).logits, ...(await stepOf(decoder, [[4]], separate)).logits]);
+      expect(decoder.cache.slots.get(0).stores.map((store) => Boolean(tf.backend().halves(store)))).toEqual(
+        Array(2).fill(logits.length === 2),
+      );
+    }
+    expectClose(logits[1], logits[0], 3e-3);
+    // A slot's position and score take 8 bytes in both.
+    const { headDim } = network.body.config;
+    expect(decoders[1].cache.bytes / decoders[0].cache.bytes).toBeCloseTo((4 * headDim + 8) / (8 * headDim + 8));
   });
 
   it('leaves alone a tensor that shares the cache', async () => {

@@ -26,6 +26,11 @@ const cases = {
   'wide heads and unequal widths': { queries: 9, dim: 67, valueDim: 81 },
   'grouped heads': { batch: 2, heads: 6, keyHeads: 2, queries: 23, causal: true, bias: true },
   'queries after a prefix': { heads: 2, keyHeads: 1, queries: 3, keys: 101, causal: true },
+  'one step over several chunks': { heads: 3, keyHeads: 1, queries: 1, keys: 385, dim: 9, valueDim: 5, causal: true },
+  'a few steps in a window, one of them padding': {
+    ...{ batch: 2, heads: 2, queries: 3, keys: 300, causal: true, window: 140 },
+    queryAt: (b, i) => (b === 1 && i === 2 ? -1 : 200 + 45 * i),
+  },
   'more queries than keys': { queries: 70, keys: 3, scale: 0.3 },
   'a causal window': { queries: 150, causal: true, window: 17 },
   'a two-sided window': { queries: 150, window: 5 },

@@ -1,6 +1,7 @@
 /** Real calls of the addon's functions, recorded while small models train and run. */
 import * as tf from '@tensorflow/tfjs';
 import { attentionTypes, BERT, CausalLM, SADA, SASRec, syntheticInteractions } from '../../src';
+import { halved } from '../../src/kernels/compact';
 import { writeRows } from '../../src/ops/rows';
 import { cycle } from '../api/support';
 
@@ -31,12 +32,18 @@ async function work() {
   }
   const base = keep(new CausalLM({ ...tiny, vocabularySize: 10, activation: 'swiglu', norm: 'rms', keyHeads: 1 }));
   await base.generate(cycle(5), { maxTokens: 2 });
+  const wide = keep(new CausalLM({ ...tiny, dim: 32, ffnDim: 32, vocabularySize: 10 }));
+  const rounded = keep(wide.withQuantization(4));
+  await rounded.generate(cycle(5), { maxTokens: 2, cacheBits: 16 });
+  tf.tidy(() => void [rounded.weights.get('tokens'), halved(tf.ones([19]))].map((compact) => compact.dataSync()));
   const hooks = { columns: (_layer, compute) => void compute() };
   tf.tidy(() => void base.network.body.forward([cycle(9)], { hooks }));
   await keep(new SADA(base, { window: 8, queries: 2, headDim: 2 })).fit(text, step);
   const data = syntheticInteractions({ users: 4, items: 12 });
   for (const loss of ['sampled-softmax', 'gbce'])
     await keep(new SASRec({ ...tiny, items: data.items })).fit(data, { ...step, loss, negatives: 3 });
+  await keep(new SASRec({ ...tiny, items: data.items })).fit(data, { ...step, blend: true });
+  await models.at(-1).evaluate(data);
   for (const model of models) model.dispose();
   tf.tidy(() => void writeRows(tf.ones([4, 3]), tf.zeros([2, 3]), tf.tensor1d([3, 0], 'int32')));
   tf.backend().call('alignedStart', { buffer: new Float32Array(1), out: new Int32Array(1) });

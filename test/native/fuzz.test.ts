@@ -38,7 +38,7 @@ function mutate(value, random) {
     const at = random.below(value.length + 1);
     return value.toSpliced(at, random.below(2), ...(random.below(4) ? [mutate(value[at] ?? 1, random)] : []));
   }
-  if (!(value instanceof Float32Array || value instanceof Int32Array)) return value ?? new Float32Array(1);
+  if (!ArrayBuffer.isView(value)) return value ?? new Float32Array(1);
   const floats = value instanceof Float32Array;
   const odd = floats ? [NaN, Infinity, -Infinity, 3e38, -3e38, 0] : [-1, -1, -2, -(2 ** 31), 2 ** 31 - 1, ...sizes];
   const all = pick(odd);
@@ -59,13 +59,13 @@ function repair(args, message) {
   return wide && { ...args, [wide]: args[wide].map((index) => Math.max(-1, Math.min(index, Number(last)))) };
 }
 
-const [margin, untouched] = [32, 12345];
+const [margin, untouched] = [32, 123];
 
 /** Runs a function on arrays that lie between margins. Returns the message of its refusal, if any. */
 function attempt(name, args) {
   const [given, margins] = [{ ...args }, []];
   for (const [key, value] of Object.entries(args)) {
-    if (!(value instanceof Float32Array || value instanceof Int32Array)) continue;
+    if (!ArrayBuffer.isView(value)) continue;
     const whole = new value.constructor(value.length + 2 * margin).fill(untouched);
     whole.set(value, margin);
     given[key] = whole.subarray(margin, -margin);

@@ -51,7 +51,7 @@ describeOracle('real models', needs, () => {
   });
 
   it("SmolLM2's GGUF file gives the same logits and the same 64 greedy tokens", async () => {
-    const [model, { prompt, reply }] = [own(await loadModel(smollm2)), oracle.output];
+    const [model, { prompt, reply }] = [own(await loadModel(smollm2, { quantize: 'none' })), oracle.output];
     expect(reply).toHaveLength(64);
     expect((await model.generate(request, { maxTokens: 64 })).ids).toEqual(reply);
     const logits = await own(model.logits([...prompt, ...reply])).data();

@@ -3,10 +3,11 @@ import { expect, it } from 'vitest';
 import { loadModel } from '../../src';
 import { blockFormats } from '../../src/data/gguf/blocks';
 import { openGguf } from '../../src/data/gguf/file';
+import { unpack } from '../../src/data/packed/formats';
 import { Decoder } from '../../src/inference/decoder';
 import { checkTensors, own } from '../api/support';
 import { expectWithin } from '../models/folders';
-import { read } from '../support/reference';
+import { expectClose, read } from '../support/reference';
 import { describeOracle, expectSameExport, exportsOf, oracleOfSuite, readFloats } from './python';
 
 // Several times every window and original length below.
@@ -165,6 +166,20 @@ describeOracle('small checkpoints', { modules: ['transformers', 'gguf', 'sentenc
     const tensors = await (await openGguf(oracle.path('blocks.gguf'))).read((name) => name === format);
     const [{ values }, expected] = [tensors.get(format), readFloats(oracle.path(`${format}.bin`))];
     expect(values).toHaveLength(64 * 512);
+    const { packed } = (
+      await (
+        await openGguf(oracle.path('blocks.gguf'))
+      ).read(
+        (name) => name === format,
+        () => true,
+      )
+    ).get(format);
+    expect(Boolean(packed)).toBe(format.startsWith('Q'));
+    // Kept quantised, a K type's scales are rounded to float16, which the largest of these random ones overflow.
+    for (let at = 0, kept = packed && unpack(packed); kept && at < values.length; at += 256) {
+      const block = values.subarray(at, at + 256);
+      if (block.every((value) => Math.abs(value) < 6e4)) expectClose(kept.subarray(at, at + 256), block, 3e-3, format);
+    }
     expect(expected.findIndex((value, i) => value !== values[i] && !Object.is(value, values[i]))).toBe(-1);
   });
 

@@ -42,7 +42,7 @@ void run_job(int round) {
   }
   check(thrown == (failing >= 0), "an exception must reach its own caller and no other");
   for (Index task = 0; task < tasks; task++) check(totals[task] == round + 3 * task, "each task must run once");
-  prefetch_while_idle(totals.data(), tasks, 1 + round % 3);
+  expect_next(totals.data(), tasks, 1 + round % 3);
 }
 
 }  // namespace

@@ -50,6 +50,7 @@ export async function nextItemScores(network: SequentialRecommender, request: Re
   const factors = await factorsOf(network, request);
   return {
     block: (start, count) => scoreBlock(factors.states, factors.vectors, start, count),
+    factored: { ...factors, shared: [], own: [] },
     dispose: () => tf.dispose(factors),
   };
 }

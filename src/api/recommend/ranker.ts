@@ -7,11 +7,19 @@ import type { Interactions } from '../../data/interactions/interactions';
 import { type HeldOut, type SplitOptions, splitInteractions, withTies } from '../../data/interactions/split';
 import { abortSignal, describe, flag, instance, integer, oneOf, parseOptions } from '../../data/options';
 import { isRecord } from '../../data/storage/storage';
-import { RunningTop } from '../../data/top';
+import { RunningTop, type Scored } from '../../data/top';
 import * as v from '../../data/valibot';
 import { pace } from '../../training/pace';
 import { type RankingMetrics, rankingMetrics } from '../../training/ranking';
-import { blocking, inBatches, type Scorer, strike, sweep } from '../../training/scorer';
+import {
+  type BlockReader,
+  blocking,
+  type FusedRanker,
+  inBatches,
+  type Scorer,
+  strike,
+  sweep,
+} from '../../training/scorer';
 import { type History, type ItemId, isList, type Moment, millisecondsOf, momentOption, readHistory } from './history';
 import { detailsFor, historiesOf, renumbered, requireInteractions } from './numbering';
 
@@ -104,14 +112,16 @@ export function countItems(size: number, sequences: readonly Int32Array[]): Floa
   return Float32Array.from(counts);
 }
 
-/** Takes one history's scores, which it may change, block by block in order. */
+/** Which items a call wants, and how it names them. */
 interface Choice {
-  add(scores: Float32Array, start: number): void;
-  best(): Recommendation[];
+  k: number;
+  signal?: AbortSignal;
+  /** Takes out what the lists forbid, from the scores of the items from `start` on. */
+  filter?(scores: Float32Array, start?: number): void;
+  named(best: readonly Scored[]): Recommendation[];
 }
 
-/** Returns a function that starts a choice of the best items that the lists permit. */
-export function chooser(items: Catalogue, where: string, options: SimilarOptions): () => Choice {
+export function chooser(items: Catalogue, where: string, options: SimilarOptions): Choice {
   const { k, allow, deny = [], signal } = parseOptions(where, filterEntries, options);
   signal?.throwIfAborted();
   const known = (ids: Iterable<ItemId>) =>
@@ -119,22 +129,16 @@ export function chooser(items: Catalogue, where: string, options: SimilarOptions
   const denied = known(deny);
   const allowed = allow && new Uint8Array(items.size);
   if (allowed) for (const index of known(allow)) allowed[index] = 1;
-  return () => {
-    const top = new RunningTop(k);
-    return {
-      add(scores, start) {
-        signal?.throwIfAborted();
-        strike(scores, start, denied);
-        if (allowed) for (let i = 0; i < scores.length; i++) if (!allowed[start + i]) scores[i] = -Infinity;
-        top.add(scores, start);
-      },
-      best: () =>
-        top.best().map(({ index, score }) => {
-          const title = items.titleOf(index);
-          return { id: items.ids[index], score, ...(title !== undefined && { title }) };
-        }),
-    };
+  const filter = (scores: Float32Array, start = 0) => {
+    strike(scores, start, denied);
+    if (allowed) for (let i = 0; i < scores.length; i++) if (!allowed[start + i]) scores[i] = -Infinity;
   };
+  const named = (best: readonly Scored[]) =>
+    best.map(({ index, score }) => {
+      const title = items.titleOf(index);
+      return { id: items.ids[index], score, ...(title !== undefined && { title }) };
+    });
+  return { k, signal, named, filter: allowed || denied.length > 0 ? filter : undefined };
 }
 
 /** The best items for each history, given in the model's own numbering. */
@@ -142,21 +146,27 @@ export async function chooseFor(
   scorer: Scorer,
   histories: readonly Int32Array[],
   includeSeen: boolean,
-  choose: () => Choice,
+  { k, signal, filter, named }: Choice,
   detailsOf?: (history: number) => Details,
 ): Promise<Recommendation[][]> {
   const results: Recommendation[][] = [];
-  await inBatches(
-    scorer,
-    histories,
-    includeSeen,
-    async (read, _, count) => {
-      const choices = Array.from({ length: count }, choose);
-      await sweep(read, scorer.itemCount, choices);
-      results.push(...choices.map((choice) => choice.best()));
-    },
-    detailsOf,
-  );
+  const bySweep = async (read: BlockReader, count: number) => {
+    const tops = Array.from({ length: count }, () => new RunningTop(k));
+    const listeners = tops.map((top) => ({
+      add(scores: Float32Array, start: number) {
+        signal?.throwIfAborted();
+        filter?.(scores, start);
+        top.add(scores, start);
+      },
+    }));
+    await sweep(read, scorer.itemCount, listeners);
+    return tops.map((top) => ({ top: top.best() }));
+  };
+  const chooseBatch = async (read: BlockReader, _: number, count: number, fused: FusedRanker) => {
+    for (const { top } of await (fused({ k, change: filter, signal }) ?? bySweep(read, count)))
+      results.push(named(top));
+  };
+  await inBatches(scorer, histories, includeSeen, chooseBatch, detailsOf);
   return results;
 }
 

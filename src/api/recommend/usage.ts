@@ -32,4 +32,12 @@ export function readUsage(json: unknown, itemCount: number): Usage | undefined {
 }
 
 export const withoutRetired = (scorer: Scorer, usage: () => Usage): Scorer =>
-  adjusted(scorer, (scores, start) => strike(scores, start, usage().retired ?? []));
+  adjusted(
+    scorer,
+    (scores, start) => strike(scores, start, usage().retired ?? []),
+    (factored) => {
+      const { retired = [] } = usage();
+      const shared = [...factored.shared, (scores: Float32Array) => strike(scores, 0, retired)];
+      return retired.length > 0 ? { ...factored, shared } : factored;
+    },
+  );

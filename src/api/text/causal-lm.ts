@@ -7,6 +7,7 @@ import { type ContextConfig, type ContextName, contextPolicy } from '../../infer
 import { type ContextPolicy, fullContext, type Overflow } from '../../inference/policy';
 import type { Draft } from '../../inference/token-timing';
 import { type DraftSettings, parseDraft } from '../../inference/token-timing/options';
+import { holdsCompact } from '../../kernels/compact';
 import { gib, memoryLimit } from '../../kernels/memory';
 import * as tf from '../../kernels/tf';
 import { isSparseByName } from '../../layers/attention/registry';
@@ -76,6 +77,8 @@ export interface GenerateOptions extends SamplingOptions {
    * model, and guesses that what followed the latest words before, as in the prompt, follows them again.
    */
   draft?: CausalLM | 'copy' | DraftOptions;
+  /** 16 halves the memory of cached keys and values on `native`, and the time to read them. Default 32. */
+  cacheBits?: 16 | 32;
   /** For messages: what else the chat template reads, such as `tools` or `enable_thinking`. */
   templateVariables?: Record<string, unknown>;
 }
@@ -90,6 +93,7 @@ export interface ChatOptions extends GenerateOptions {
 export const generateEntries = {
   ...samplingEntries,
   templateVariables: v.optional(instance<Record<string, unknown>>(isRecord, 'an object')),
+  cacheBits: v.optional(v.picklist([16, 32], '16 or 32')),
   overflow: v.optional(oneOf(['slide', 'extend'])),
   context: v.optional(v.pipe(v.unknown(), v.transform(contextPolicy))),
   draft: v.optional(
@@ -243,6 +247,7 @@ export class CausalLM extends TextModel {
       : given;
     const {
       overflow,
+      cacheBits,
       stopTokens = chatting ? this.turnEnds() : this.stopTokens,
       ...settings
     } = parseOptions('generate', generateEntries, options);
@@ -253,7 +258,7 @@ export class CausalLM extends TextModel {
     const encoded = prompts.map((prompt) =>
       this.promptIds(isConversation(prompt) ? this.encode(this.chatIds(prompt, settings)) : encoder.encode(prompt)),
     );
-    if (!settings.context && overflow !== 'slide') this.requireCacheRoom(encoded);
+    if (!settings.context && overflow !== 'slide') this.requireCacheRoom(encoded, cacheBits);
     const { usableTokens } = this;
     // A reply is a text of its own, which starts without the space that would join it to a prompt.
     const decoders = encoded.map((ids, i) =>
@@ -271,8 +276,9 @@ export class CausalLM extends TextModel {
       context: policy ?? settings.context ?? fullContext(overflow),
     };
     const inserts = encoder.inserts();
+    const network = cacheBits ? Object.assign(Object.create(this.network), { cacheBits }) : this.network;
     try {
-      yield* generateText(withInserts(this.network, inserts), encoded, plan, decoders);
+      yield* generateText(withInserts(network, inserts), encoded, plan, decoders);
     } finally {
       inserts?.embeddings?.dispose();
     }
@@ -297,11 +303,12 @@ export class CausalLM extends TextModel {
   }
 
   /** Refuses prompts whose keys and values cannot fit beside the weights. Other types than dense may keep less. */
-  private requireCacheRoom(prompts: readonly number[][]): void {
+  private requireCacheRoom(prompts: readonly number[][], cacheBits?: number): void {
     const { attention, keyHeads, headDim } = this.config;
     const longest = prompts.reduce((most, { length }) => Math.max(most, length), 0);
-    const perToken = 8 * keyHeads * headDim * attention.filter(({ type }) => type === 'dense').length;
-    const [weights, limit] = [4 * this.parameterCount, memoryLimit()];
+    const width = cacheBits === 16 && holdsCompact() ? 2 : 4;
+    const perToken = 2 * width * keyHeads * headDim * attention.filter(({ type }) => type === 'dense').length;
+    const [weights, limit] = [this.parameters.bytes, memoryLimit()];
     const needed = weights + prompts.length * longest * perToken;
     if (needed <= limit || weights > limit) return;
     throw new Error(

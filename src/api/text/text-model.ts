@@ -1,4 +1,5 @@
 import { describe, instance, integer, parseOptions, rate } from '../../data/options';
+import { type Quantization, quantization } from '../../data/packed/quantize';
 import { Tokenizer } from '../../data/tokenizers/tokenizer';
 import * as v from '../../data/valibot';
 import * as tf from '../../kernels/tf';
@@ -9,6 +10,7 @@ import type { Transformer } from '../../models/transformer';
 import type { Description } from '../../training/checkpoint';
 import { Model, type Weights } from '../model';
 import { type EmbedOptions, embedTexts } from './embed';
+import { quantizedWeights } from './quantization';
 
 /** Text, or its token ids. */
 export type TextInput = string | readonly number[] | Int32Array;
@@ -85,6 +87,15 @@ export abstract class TextModel extends Model {
       this.parameters.linears.get(name.replace(/weight$/, ''))?.matrix() ?? lent.take(name, shape);
     const { pretrained, modelType } = this.lineage;
     return this.rebuilt({}, { take, lineage: { pretrained, modelType, own: new Set() } });
+  }
+
+  /**
+   * A new model whose matrices have 8 or 4 bits a weight, or with 'none' are float32 again. Those that have fewer bits
+   * already stay as they are. Each of the two models must be disposed.
+   */
+  withQuantization(bits: Quantization): this {
+    parseOptions('withQuantization', { bits: quantization() }, { bits });
+    return this.rebuilt({}, quantizedWeights(this, bits));
   }
 
   /** One vector for each text, pooled and normalised as the model's `embedding` says. Long texts lose their ends. */

@@ -1,18 +1,21 @@
 /** A GGUF model on disk, in one file or in numbered parts. */
 import { basename, dirname } from 'node:path';
+import { decodeBlocks, packedBytes } from '../packed/formats';
 import { nodeStorage } from '../storage/node';
-import type { HostTensors } from '../storage/safetensors';
+import type { HostTensor, HostTensors } from '../storage/safetensors';
 import type { Source } from '../storage/storage';
-import { blockFormats, decodeBlocks } from './blocks';
+import { blockFormats } from './blocks';
 import { damagedFile } from './extent';
 import { checkTensors, type Metadata, readHeader, type StoredTensor, sizeOf } from './header';
 
+type Choice = (name: string) => boolean;
+
 export interface GgufFile {
   metadata: Metadata;
-  /** Every tensor's shape, with no values. */
-  shapes(): HostTensors;
-  /** The tensors that `wanted` accepts, as float32. */
-  read(wanted: (name: string) => boolean): Promise<HostTensors>;
+  /** Every tensor's shape, with no values. The quantised matrices that `keep` accepts have their format too. */
+  shapes(keep?: Choice): HostTensors;
+  /** The tensors that `wanted` accepts: as float32, but for the quantised matrices that `keep` accepts. */
+  read(wanted: Choice, keep?: Choice): Promise<HostTensors>;
 }
 
 async function withSource<T>(path: string, use: (source: Source) => Promise<T>): Promise<T> {
@@ -34,20 +37,26 @@ const openPart = (path: string) =>
 /** Stored bytes pass through a buffer of about this size, so that loading takes little more than the result. */
 const bytesAtOnce = 2 ** 20;
 
-async function readValues(source: Source, tensor: StoredTensor, buffer: Uint8Array): Promise<Float32Array> {
+/** A tensor as it will be held, with room for its contents unless it is `empty`. */
+function blank(tensor: StoredTensor, keep?: Choice, empty = false): HostTensor {
+  const { name, shape, type } = tensor;
+  const [format, size] = [blockFormats[type].packedAs, empty ? 0 : sizeOf(tensor)];
+  if (!format || shape.length !== 2 || !keep?.(name)) return { shape, values: new Float32Array(size) };
+  return { shape, values: new Float32Array(), packed: { format, bytes: new Uint8Array(packedBytes(format, size)) } };
+}
+
+async function fill({ values, packed }: HostTensor, source: Source, tensor: StoredTensor, buffer: Uint8Array) {
   const format = blockFormats[tensor.type];
-  const values = new Float32Array(sizeOf(tensor));
-  if (tensor.type === 'F32') {
-    await source.read(new Uint8Array(values.buffer), tensor.start);
-    return values;
+  if (packed ? !format.repack : tensor.type === 'F32')
+    return source.read(packed?.bytes ?? new Uint8Array(values.buffer), tensor.start);
+  const [blocks, step] = [sizeOf(tensor) / format.values, Math.floor(buffer.length / format.bytes)];
+  for (let first = 0; first < blocks; first += step) {
+    const bytes = buffer.subarray(0, Math.min(step, blocks - first) * format.bytes);
+    await source.read(bytes, tensor.start + first * format.bytes);
+    if (!packed) decodeBlocks(format, bytes, values.subarray(first * format.values));
+    for (let i = 0; packed && i * format.bytes < bytes.length; i++)
+      format.repack?.(bytes, i * format.bytes, packed.bytes, ((first + i) * packed.bytes.length) / blocks);
   }
-  const [blocks, step] = [values.length / format.values, Math.floor(buffer.length / format.bytes)];
-  for (let block = 0; block < blocks; block += step) {
-    const bytes = buffer.subarray(0, Math.min(step, blocks - block) * format.bytes);
-    await source.read(bytes, tensor.start + block * format.bytes);
-    decodeBlocks(format, bytes, values.subarray(block * format.values));
-  }
-  return values;
 }
 
 const partName = /-(\d{5})-of-(\d{5})\.gguf$/;
@@ -73,13 +82,16 @@ export async function openGguf(path: string): Promise<GgufFile> {
   }
   return {
     metadata,
-    shapes: () => new Map([...all].map(([name, { shape }]) => [name, { shape, values: new Float32Array() }])),
-    async read(wanted) {
+    shapes: (keep) => new Map([...all].map(([name, tensor]) => [name, blank(tensor, keep, true)])),
+    async read(wanted, keep) {
       const [result, buffer]: [HostTensors, Uint8Array] = [new Map(), new Uint8Array(bytesAtOnce)];
       for (const part of parts) {
         await withSource(part.path, async (source) => {
-          for (const tensor of part.tensors.filter(({ name }) => wanted(name)))
-            result.set(tensor.name, { shape: tensor.shape, values: await readValues(source, tensor, buffer) });
+          for (const tensor of part.tensors.filter(({ name }) => wanted(name))) {
+            const held = blank(tensor, keep);
+            await fill(held, source, tensor, buffer);
+            result.set(tensor.name, held);
+          }
           return result;
         });
       }

@@ -1,6 +1,7 @@
 /** The safetensors format: an 8-byte length, a JSON header of that length, then little-endian values back to back. */
 
 import { integer } from '../options';
+import { isPackedName, type Packed, packedBytes, packedFormats, unpack } from '../packed/formats';
 import * as v from '../valibot';
 import { halfTable } from './floats';
 import { isRecord, parseJson, type Source } from './storage';
@@ -8,6 +9,8 @@ import { isRecord, parseJson, type Source } from './storage';
 export interface HostTensor {
   shape: number[];
   values: Float32Array;
+  /** A quantised matrix, whose `values` are then empty. Only a caller that asks for it gets one. */
+  packed?: Packed;
 }
 export type HostTensors = Map<string, HostTensor>;
 
@@ -26,20 +29,26 @@ const widths = new Map([
   ['BF16', 2],
 ]);
 
-export function encodeSafetensors(tensors: HostTensors, metadata?: Record<string, string>): Uint8Array[] {
-  let end = 0;
-  const entries = [...tensors].map(([name, { shape, values }]) => {
-    end += values.byteLength;
-    return [name, { dtype: 'F32', shape, data_offsets: [end - values.byteLength, end] }];
+/** A quantised matrix is stored as bytes, [rows, bytes of a row], and the metadata names its format under this key. */
+const formatKey = (name: string) => `format:${name}`;
+
+const bytesOf = ({ values, packed }: HostTensor) =>
+  packed?.bytes ?? new Uint8Array(values.buffer, values.byteOffset, values.byteLength);
+
+export function encodeSafetensors(tensors: HostTensors, given?: Record<string, string>): Uint8Array[] {
+  let [end, metadata] = [0, given];
+  const entries = [...tensors].map(([name, tensor]) => {
+    const [{ shape, packed }, { length }] = [tensor, bytesOf(tensor)];
+    end += length;
+    if (packed) metadata = { ...metadata, [formatKey(name)]: packed.format };
+    const form = packed ? { dtype: 'U8', shape: [shape[0], length / shape[0]] } : { dtype: 'F32', shape };
+    return [name, { ...form, data_offsets: [end - length, end] }];
   });
   const json = new TextEncoder().encode(JSON.stringify({ __metadata__: metadata, ...Object.fromEntries(entries) }));
   const header = new Uint8Array(8 + Math.ceil(json.length / 8) * 8).fill(0x20); // spaces align the values
   new DataView(header.buffer).setBigUint64(0, BigInt(header.length - 8), true);
   header.set(json, 8);
-  return [
-    header,
-    ...[...tensors.values()].map(({ values }) => new Uint8Array(values.buffer, values.byteOffset, values.byteLength)),
-  ];
+  return [header, ...[...tensors.values()].map(bytesOf)];
 }
 
 function widen(dtype: string, bytes: Uint8Array): Float32Array {
@@ -81,15 +90,24 @@ async function readHeader(source: Source, skip: Skip = () => false) {
     .filter(([name]) => name !== '__metadata__')
     .map(([name, entry]) => {
       if (!v.is(entrySchema, entry)) throw damaged(`the entry for "${name}" is malformed`);
-      return { name, dtype: entry.dtype, shape: entry.shape, begin: entry.data_offsets[0], end: entry.data_offsets[1] };
+      const { dtype, shape, data_offsets: offsets } = entry;
+      const stated = isRecord(header.__metadata__) && header.__metadata__[formatKey(name)];
+      const format = dtype === 'U8' && shape.length === 2 && isPackedName(stated) ? stated : undefined;
+      if (format) {
+        const blocks = shape[1] / packedFormats[format].bytes;
+        if (!Number.isInteger(blocks) || !blocks || !shape[0])
+          throw damaged(`"${name}" is not whole blocks of ${format}`);
+        shape[1] = blocks * packedFormats[format].values;
+      }
+      return { name, dtype, format, shape, begin: offsets[0], end: offsets[1] };
     })
     .sort((a, b) => a.begin - b.begin || a.end - b.end);
   let covered = 0;
-  for (const { name, dtype, shape, begin, end } of entries) {
+  for (const { name, dtype, format, shape, begin, end } of entries) {
     if (begin !== covered || end < begin) throw damaged(`"${name}" does not start where the tensor before it ends`);
     covered = end;
     if (skip(name)) continue;
-    const width = widths.get(dtype);
+    const width = format ? packedBytes(format, 1) : widths.get(dtype);
     if (!width) throw new Error(`${source.path}: "${name}" has the type ${dtype}. Only F32, F16 and BF16 can be read.`);
     const size = shape.reduce((a, b) => a * b, 1);
     if (size * width !== end - begin) throw damaged(`"${name}" has ${end - begin} bytes for the shape [${shape}]`);
@@ -101,20 +119,32 @@ async function readHeader(source: Source, skip: Skip = () => false) {
   return { start, entries: entries.filter(({ name }) => !skip(name)) };
 }
 
-/** Reads every tensor as float32. */
-export const decodeSafetensors: Decode = async (source, skip) => {
-  const { start, entries } = await readHeader(source, skip);
-  const tensors: HostTensors = new Map();
-  for (const { name, dtype, shape, begin, end } of entries) {
-    const bytes = new Uint8Array(end - begin);
-    await source.read(bytes, start + begin);
-    tensors.set(name, { shape, values: widen(dtype, bytes) });
-  }
-  return tensors;
-};
+const decoder =
+  (keepPacked: boolean): Decode =>
+  async (source, skip) => {
+    const { start, entries } = await readHeader(source, skip);
+    const tensors: HostTensors = new Map();
+    for (const { name, dtype, format, shape, begin, end } of entries) {
+      const bytes = new Uint8Array(end - begin);
+      await source.read(bytes, start + begin);
+      if (format && keepPacked) tensors.set(name, { shape, values: new Float32Array(), packed: { format, bytes } });
+      else tensors.set(name, { shape, values: format ? unpack({ format, bytes }) : widen(dtype, bytes) });
+    }
+    return tensors;
+  };
 
-/** Reads the header alone, and gives each tensor its shape and no values. */
+/** Reads every tensor as float32. */
+export const decodeSafetensors = decoder(false);
+/** The same, but quantised matrices stay as they are. */
+export const decodePacked = decoder(true);
+
+/** Reads the header alone, and gives each tensor its shape, its format if it is quantised, and no values. */
 export const decodeShapes: Decode = async (source, skip) => {
   const { entries } = await readHeader(source, skip);
-  return new Map(entries.map(({ name, shape }) => [name, { shape, values: new Float32Array() }]));
+  return new Map(
+    entries.map(({ name, shape, format }) => [
+      name,
+      { shape, values: new Float32Array(), ...(format && { packed: { format, bytes: new Uint8Array() } }) },
+    ]),
+  );
 };

@@ -5,7 +5,10 @@ import type { ActivationName } from './linear';
 import type { NormAttrs } from './norm';
 
 type Part = 'attentionNorm' | 'query' | 'key' | 'value' | 'output' | 'ffnNorm' | 'up' | 'down';
-export type BlockWeights = Record<Part, tf.Tensor> & Partial<Record<'gate' | `${Part | 'gate'}Bias`, tf.Tensor>>;
+/** These have no bias. */
+type InnerNorm = `${'query' | 'key' | 'attentionOutput' | 'ffnOutput'}Norm`;
+export type BlockWeights = Record<Part, tf.Tensor> &
+  Partial<Record<'gate' | InnerNorm | `${Part | 'gate'}Bias`, tf.Tensor>>;
 
 export type FusedBlockInputs = BlockWeights & {
   /** [batch · length, width] */
@@ -22,9 +25,12 @@ export type FusedBlockInputs = BlockWeights & {
   sin?: tf.Tensor;
 };
 
-/** A pre-norm block with dense attention over a cache: [output, k, v], with the new tokens written from slot `at` on. */
+/**
+ * A pre-norm block with dense attention over a cache: [output, k, v], with the new tokens written from slot `at` on.
+ * With `tells`, the rotated queries and their log-sum-exps follow.
+ */
 export const FusedBlock = defineShortcut<
   FusedBlockInputs,
-  AttentionAttrs & NormAttrs & { activation: ActivationName; at: number },
+  AttentionAttrs & NormAttrs & { activation: ActivationName; at: number; tells: boolean },
   tf.Tensor[]
 >('FusedBlock');

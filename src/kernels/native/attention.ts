@@ -29,11 +29,17 @@ export function sizesOf({ q, k, v, keyPositions, runs, keyMarks }: ScoreInputs &
   };
 }
 
+/** A cache's own storage, if it is in float16. */
+export function halvesOf(backend: NativeBackend, keys: tf.TensorInfo, values: tf.TensorInfo) {
+  const [k, v] = [backend.halves(keys), backend.halves(values)];
+  return k && v && { k, v };
+}
+
 function forward(inputs: AttentionInputs, attrs: object, backend: NativeBackend, output: Output): tf.TensorInfo[] {
   const sizes = sizesOf(inputs);
   const rows = inputs.q.shape.slice(0, 3);
   const [out, lse] = [output([...rows, sizes.valueDim]), output(rows)];
-  backend.call('attention', inputs, attrs, sizes, { out, lse });
+  backend.call('attention', inputs, attrs, sizes, { out, lse }, halvesOf(backend, inputs.k, inputs.v));
   return [out, lse];
 }
 

@@ -4,15 +4,18 @@
  * A pooled array belongs to one tensor and never gets out: `dataSync()` receives a copy, and so does a new tensor that
  * a stock kernel builds on part of it. That is what makes it safe to recycle, or to write in place.
  */
+import type { Packed } from '../../data/packed/formats';
+import type { CompactBackend } from '../compact';
 import * as tf from '../tf';
 import { type Addon, type AddonArguments, loadAddon } from './addon';
 import { BufferPool } from './buffer-pool';
+import { type Compact, fromPanels, type Panels, sizeOf, toPanels, widen } from './compact';
 
 type Values = Parameters<tf.KernelBackend['write']>[0];
 type DataId = tf.TensorInfo['dataId'];
 
 interface CpuBackend extends tf.KernelBackend {
-  data: tf.DataStorage<{ values: Values; refCount: number }>;
+  data: tf.DataStorage<{ values: Values; refCount: number; compact?: Compact }>;
   /** While true, the next write prints an advertisement for tfjs-node. */
   firstUse: boolean;
 }
@@ -23,7 +26,7 @@ const CpuBackend = (tf.findBackendFactory('cpu')() as tf.KernelBackend).construc
 const isTensor = (value: unknown): value is tf.TensorInfo =>
   typeof value === 'object' && value !== null && 'dataId' in value;
 
-export class NativeBackend extends CpuBackend {
+export class NativeBackend extends CpuBackend implements CompactBackend {
   readonly addon: Addon = loadAddon();
   private readonly pool = new BufferPool(this.addon);
   override firstUse = false;
@@ -53,22 +56,59 @@ export class NativeBackend extends CpuBackend {
     return (ready ? values : tf.util.convertBackendValuesAndArrayBuffer(values, dtype)) as tf.TypedArray;
   }
 
-  /** Runs a function of the addon on the union of `parts`, passing each tensor as its storage. */
-  call(name: string, ...parts: object[]): void {
-    const plain: AddonArguments = {};
-    for (const part of parts as AddonArguments[]) {
-      for (const key in part) {
-        const value = part[key];
-        plain[key] = isTensor(value) ? this.values(value) : value;
+  /** Runs a function of the addon on the union of `parts`, passing each tensor as its storage, widened if need be. */
+  call(name: string, ...parts: (object | undefined)[]): void {
+    const plain: AddonArguments = Object.assign({}, ...parts);
+    const borrowed: Float32Array[] = [];
+    try {
+      for (const key in plain) {
+        const value = plain[key];
+        if (!isTensor(value)) continue;
+        const { compact } = this.data.get(value.dataId);
+        if (compact) borrowed.push(widen(this.addon, compact, this.pool.take(sizeOf(compact))));
+        plain[key] = compact ? borrowed.at(-1) : this.values(value);
       }
+      this.addon.call(name, plain);
+    } finally {
+      for (const values of borrowed) this.pool.release(values);
     }
-    this.addon.call(name, plain);
   }
 
   /** Whether nothing but this one tensor can see its memory. */
   isExclusive({ dataId }: tf.TensorInfo): boolean {
-    const { values, refCount } = this.data.get(dataId);
-    return refCount === 1 && this.pool.owns(values);
+    const entry = this.data.get(dataId);
+    return entry.refCount === 1 && (entry.compact !== undefined || this.pool.owns(entry.values));
+  }
+
+  /** The storage of a quantised matrix, unless this tensor sees it in another shape. */
+  panels({ dataId, shape }: tf.TensorInfo): Panels | undefined {
+    const compact = this.compactOf(dataId);
+    return compact && 'rows' in compact && shape.length === 2 && shape[0] === compact.rows ? compact : undefined;
+  }
+
+  /** The storage of a tensor in float16. */
+  halves({ dataId }: tf.TensorInfo): Uint16Array | undefined {
+    const compact = this.compactOf(dataId);
+    return compact && 'halves' in compact ? compact.halves : undefined;
+  }
+
+  writePacked(packed: Packed, shape: number[]): tf.TensorInfo {
+    return this.writeCompact(toPanels(this.addon, packed, shape), shape);
+  }
+
+  packedFormat(tensor: tf.TensorInfo) {
+    return this.panels(tensor)?.format;
+  }
+
+  readPacked(tensor: tf.TensorInfo): Packed | undefined {
+    const panels = this.panels(tensor);
+    return panels && fromPanels(this.addon, panels);
+  }
+
+  halved(x: tf.TensorInfo): tf.TensorInfo {
+    const halves = new Uint16Array(tf.util.sizeFromShape(x.shape));
+    this.call('narrow', { x, rows: 1, n: halves.length, width: halves.length, at: 0, out: halves });
+    return this.writeCompact({ halves }, x.shape);
   }
 
   override write(values: Values, shape: number[], dtype: tf.DataType): DataId {
@@ -81,7 +121,7 @@ export class NativeBackend extends CpuBackend {
   }
 
   override disposeData(dataId: DataId, force?: boolean): boolean {
-    const values = this.data.has(dataId) ? this.data.get(dataId).values : undefined;
+    const values = this.data.has(dataId) && !this.compactOf(dataId) ? this.data.get(dataId).values : undefined;
     const gone = super.disposeData(dataId, force);
     if (gone && this.pool.owns(values)) this.pool.release(values);
     return gone;
@@ -89,5 +129,19 @@ export class NativeBackend extends CpuBackend {
 
   override dispose(): void {
     this.pool.clear();
+  }
+
+  /** Unlike `data.get`, it does not fetch a tensor from another backend. */
+  private compactOf(dataId: DataId): Compact | undefined {
+    return this.data.has(dataId) ? this.data.get(dataId).compact : undefined;
+  }
+
+  /** Stock kernels read `values` directly, and so get a widened copy. */
+  private writeCompact(compact: Compact, shape: number[]): tf.TensorInfo {
+    const dataId = super.write(new Float32Array(), shape, 'float32');
+    const entry = Object.assign(this.data.get(dataId), { compact });
+    const get = () => widen(this.addon, compact, new Float32Array(sizeOf(compact)));
+    Object.defineProperty(entry, 'values', { get });
+    return { dataId, shape, dtype: 'float32' };
   }
 }

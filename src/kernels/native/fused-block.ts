@@ -1,6 +1,12 @@
 import { FusedBlock } from '../definitions/fused-block';
+import type * as tf from '../tf';
+import { halvesOf } from './attention';
 import { native } from './register';
 import { rewritten } from './views';
+
+const matrices = (['query', 'key', 'value', 'output', 'gate', 'up', 'down'] as const).map(
+  (name) => [name, `${name}Format`] as const,
+);
 
 native(FusedBlock, (inputs, attrs, backend, output) => {
   const { x, query, up, queryPositions, cos } = inputs;
@@ -19,8 +25,23 @@ native(FusedBlock, (inputs, attrs, backend, output) => {
     tableBatch: cos?.shape[0] ?? 1,
   };
   const out = output(x.shape);
-  const stores = rewritten([inputs.k, inputs.v], backend, output, ([k, v]) =>
-    backend.call('fusedBlock', inputs, attrs, sizes, { k, v, out }),
+  const rows = [batch, sizes.heads, queryPositions.size / batch];
+  const seen = attrs.tells ? { q: output([...rows, dim]), lse: output(rows) } : undefined;
+  const packed: Record<string, unknown> = {};
+  for (const [name, formatName] of matrices) {
+    const panels = inputs[name] && backend.panels(inputs[name]);
+    if (!panels) continue;
+    packed[name] = panels.bytes;
+    packed[formatName] = panels.format;
+  }
+  const write = ([k, v]: tf.TensorInfo[]) =>
+    backend.call('fusedBlock', inputs, attrs, sizes, packed, seen, { k, v, out }, halvesOf(backend, k, v));
+  const stores = rewritten(
+    [inputs.k, inputs.v],
+    backend,
+    output,
+    write,
+    Boolean(halvesOf(backend, inputs.k, inputs.v)),
   );
-  return [out, ...stores];
+  return [out, ...stores, ...Object.values(seen ?? {})];
 });

@@ -9,6 +9,7 @@ import './attention';
 import './fused-block';
 import './group-scores';
 import './lisa';
+import './ranking';
 import './rows';
 import './hstu';
 import './sada';

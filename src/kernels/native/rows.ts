@@ -9,13 +9,16 @@ import {
   WriteSlots,
 } from '../definitions/rows';
 import type * as tf from '../tf';
+import { matrixArguments } from './compact';
 import { native } from './register';
 import { rewritten } from './views';
 
 native(GatherRows, ({ table, ids }, _, backend, output) => {
   const [size, dim] = table.shape;
   const out = output([ids.shape[0], dim]);
-  backend.call('gatherRows', { table, ids, size, dim, out });
+  const panels = backend.panels(table);
+  if (panels) backend.call('unpack', matrixArguments(panels), { ids, out });
+  else backend.call('gatherRows', { table, ids, size, dim, out });
   return out;
 });
 
@@ -64,9 +67,12 @@ native(WriteSlots, ({ store, x }, { at }, backend, output) => {
   const [batch, heads, length, dim] = x.shape;
   const [, , capacity] = store.shape;
   const from = { shape: [batch * heads, length * dim], from: x, fromStrides: [length * dim, 1], fromOffset: 0 };
-  return rewritten([store], backend, output, ([to]) =>
-    backend.call('stridedCopy', from, { to, toStrides: [capacity * dim, 1], toOffset: at * dim }),
-  )[0];
+  const write = ([to]: tf.TensorInfo[]) => {
+    const [out, width] = [backend.halves(to), capacity * dim];
+    if (out) backend.call('narrow', { x, rows: batch * heads, n: length * dim, width, at: at * dim, out });
+    else backend.call('stridedCopy', from, { to, toStrides: [width, 1], toOffset: at * dim });
+  };
+  return rewritten([store], backend, output, write, true)[0];
 });
 
 native(WriteRows, ({ store, x, ids }, _, backend, output) => {

@@ -11,6 +11,11 @@ native(Linear, ({ x, weight, bias }, _, backend, output) => {
   const [m, k] = x.shape;
   const [n] = weight.shape;
   const out = output([m, n]);
+  const panels = backend.panels(weight);
+  if (panels) {
+    backend.call('packedLinear', { x, weight: panels.bytes, weightFormat: panels.format, bias, out, m, n, k });
+    return out;
+  }
   backend.call('matMul', {
     a: x,
     b: weight,

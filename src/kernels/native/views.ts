@@ -59,15 +59,21 @@ export function copyView(backend: NativeBackend, shape: number[], from: View, to
   copy(0, from.offset, to.offset);
 }
 
-/** Lets `write` change each store: its own memory if nothing else can see that, and otherwise a copy. */
+/**
+ * Lets `write` change each store: its own memory if nothing else can see that, and otherwise a copy.
+ * @param keepsHalves Whether `write` can write float16. Otherwise such a store is widened.
+ */
 export function rewritten(
   stores: tf.TensorInfo[],
   backend: NativeBackend,
   output: Output,
   write: (results: tf.TensorInfo[]) => void,
+  keepsHalves = false,
 ): tf.TensorInfo[] {
   const results = stores.map((store) => {
-    if (backend.isExclusive(store)) return store;
+    const halves = backend.halves(store);
+    if (backend.isExclusive(store) && !backend.panels(store) && (!halves || keepsHalves)) return store;
+    if (halves && keepsHalves) return backend.halved(store);
     const copy = output(store.shape);
     copyView(backend, store.shape, viewOf(store), viewOf(copy));
     return copy;

@@ -17,7 +17,7 @@ export class Projections {
   readonly key: Linear;
   readonly value: Linear;
   readonly output: Linear;
-  private readonly norms: { query?: Norm; key?: Norm; value?: Norm } = {};
+  readonly norms: { query?: Norm; key?: Norm; value?: Norm } = {};
 
   constructor(
     parameters: Parameters,

@@ -90,9 +90,10 @@ function decoder(config: ConfigReader, shapes: HostTensors) {
 
 /** llama.cpp turns neighbouring channels of Llama's heads together, and we turn channel i with i + headDim/2. */
 function separatePairs(tensors: HostTensors, { headDim = 0 }: Options): void {
-  for (const [name, { shape, values }] of tensors) {
+  for (const [name, { shape, values: floats, packed }] of tensors) {
     if (!/\.attention\.(query|key)\./.test(name)) continue;
-    const width = shape[1] ?? 1;
+    const values = packed?.bytes ?? floats;
+    const width = values.length / shape[0];
     for (let start = 0; start < values.length; start += headDim * width) {
       const head = values.slice(start, start + headDim * width);
       for (let row = 0; row < headDim; row++) {

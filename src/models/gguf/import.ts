@@ -71,8 +71,10 @@ export async function importGguf(path: string): Promise<Imported> {
     optional,
     options: { ...options, ...generation, vocabularySize, embedding: embedding(config) },
     tokenizerFiles: () => vocabulary?.files(),
-    async readWeights(values) {
-      const tensors = renamed(values ? await file.read(() => true) : file.shapes(), renames);
+    async readWeights(values, asFloats) {
+      // Positions and segments are added together after reading.
+      const keep = (name: string) => !asFloats && !/^(position_embd|token_types)\./.test(name);
+      const tensors = renamed(values ? await file.read(() => true, keep) : file.shapes(keep), renames);
       tensors.delete(divisorsName);
       architecture.rearrange?.(tensors, options);
       return tensors;

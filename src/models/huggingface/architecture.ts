@@ -136,8 +136,8 @@ export interface Imported extends Omit<Translation, 'options'> {
   modelType?: string;
   /** Throws if the tokenizer is of a kind that cannot be described. */
   tokenizerFiles(): Record<keyof TokenizerFiles, unknown> | undefined;
-  /** By our names. Without `values`, each tensor has only its shape. */
-  readWeights(values: boolean): Promise<HostTensors>;
+  /** By our names. Without `values`, each tensor has only its shape. Quantised ones stay so, unless `asFloats`. */
+  readWeights(values: boolean, asFloats?: boolean): Promise<HostTensors>;
 }
 
 export function renamed(theirs: HostTensors, renames: Architecture['renames']): HostTensors {

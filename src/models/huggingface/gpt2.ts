@@ -6,10 +6,15 @@ export function splitJoined(tensors: HostTensors): void {
   for (const [name, tensor] of [...tensors]) {
     if (!name.includes('.joined.')) continue;
     tensors.delete(name);
-    const size = tensor.values.length / 3;
+    const { values, packed } = tensor;
     for (const [i, part] of ['query', 'key', 'value'].entries()) {
       const shape = [tensor.shape[0] / 3, ...tensor.shape.slice(1)];
-      tensors.set(name.replace('joined', part), { shape, values: tensor.values.slice(i * size, (i + 1) * size) });
+      const third = ({ length }: ArrayLike<number>) => [(i * length) / 3, ((i + 1) * length) / 3];
+      tensors.set(name.replace('joined', part), {
+        shape,
+        values: values.slice(...third(values)),
+        ...(packed && { packed: { ...packed, bytes: packed.bytes.slice(...third(packed.bytes)) } }),
+      });
     }
   }
 }

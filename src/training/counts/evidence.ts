@@ -71,24 +71,43 @@ export class Evidence {
     // Items that were never counted, or were added since, are taken to be of usual popularity.
     const usual = -Math.log(this.logShares.length);
     const shares = this.logShares.map((share, item) => (this.pairs.totals[item] > 0 ? share : usual));
-    return adjusted(base, (scores, start, history) => {
+    const addPopularity = (scores: Float32Array, start = 0) => {
+      for (let i = 0; i < scores.length; i++) scores[i] += popularity * (shares[start + i] ?? usual);
+    };
+    const rowsOf = (history: Int32Array) => {
       const length = Math.min(history.length, longestHistory);
       const head = Math.min(length, recentItems);
       const latest = ((length > head ? recent : recent + older) * (1 - decay)) / (1 - decay ** head);
+      const rows: [item: number, share: number][] = [];
       for (let age = 0; age < length; age++) {
+        const item = history[history.length - 1 - age];
         const share = age < head ? latest * decay ** age : older / (length - head);
-        if (share !== 0) this.addRow(scores, start, history[history.length - 1 - age], share);
+        if (share !== 0 && item < shares.length) rows.push([item, share]);
       }
-      if (popularity !== 0)
-        for (let i = 0; i < scores.length; i++) scores[i] += popularity * (shares[start + i] ?? usual);
-      if (own !== 0) addOwn(scores, start, history, own);
-    });
+      return rows;
+    };
+    const ownOf = (history: Int32Array) => (own === 0 ? [] : ownTerms(history, own));
+    const pairs = { offsets: this.pairs.offsets, indices: this.pairs.followers, values: this.values };
+    return adjusted(
+      base,
+      (scores, start, history) => {
+        for (const [item, share] of rowsOf(history)) this.addRow(scores, start, item, share);
+        if (popularity !== 0) addPopularity(scores, start);
+        for (const [item, term] of ownOf(history))
+          if (item >= start && item < start + scores.length) scores[item - start] += term;
+      },
+      (factored) => {
+        const shared = popularity === 0 ? factored.shared : [...factored.shared, addPopularity];
+        return factored.mix
+          ? undefined
+          : { ...factored, shared, own: [...factored.own, ownOf], mix: { pairs, rowsOf } };
+      },
+    );
   }
 
   private addRow(scores: Float32Array, start: number, item: number, share: number): void {
     const { values } = this;
-    const { offsets, followers, totals } = this.pairs;
-    if (item >= totals.length) return;
+    const { offsets, followers } = this.pairs;
     const [end, stop] = [offsets[item + 1], start + scores.length];
     let at = offsets[item];
     for (let high = start > 0 ? end : at; at < high; ) {
@@ -100,9 +119,8 @@ export class Evidence {
   }
 }
 
-function addOwn(scores: Float32Array, start: number, history: Int32Array, weight: number): void {
+function ownTerms(history: Int32Array, weight: number) {
   const counts = new Map<number, number>();
-  for (const item of history)
-    if (item >= start && item < start + scores.length) counts.set(item, (counts.get(item) ?? 0) + 1);
-  for (const [item, count] of counts) scores[item - start] += weight * Math.log1p(count);
+  for (const item of history) counts.set(item, (counts.get(item) ?? 0) + 1);
+  return Array.from(counts, ([item, count]) => [item, weight * Math.log1p(count)] as const);
 }

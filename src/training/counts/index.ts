@@ -71,7 +71,9 @@ export class Counts {
     const fixed = this.scorer(base, { ...this.settings, ...Object.fromEntries(free.map((term) => [term, 0])) });
     const parts = [fixed, ...free.map((term) => this.scorer(undefined, { [term]: 1 }))];
     const weights = await tuneMixture(parts, [1, ...free.map((term) => this.settings[term])], cases, protocol);
-    const chosen = Object.fromEntries(free.map((term, i) => [term, Number(weights[i + 1].toPrecision(3))]));
+    const chosen = Object.fromEntries(
+      free.map((term, i) => [term, Number(Number(weights[i + 1].toFixed(9)).toPrecision(3))]),
+    );
     return new Counts(this.evidence, { ...this.settings, ...chosen });
   }
 }

@@ -1,0 +1,36 @@
+/** Rounding a model's matrices to fewer bits. */
+import { packedFormats } from '../../data/packed/formats';
+import { type Quantization, quantize } from '../../data/packed/quantize';
+import { formatOf, tensorOf } from '../../kernels/compact';
+import * as tf from '../../kernels/tf';
+import type { Model, Weights } from '../model';
+
+/** The vocabulary's tables lose more by rounding than any other matrix. */
+const isTable = (name: string) => name === 'tokens' || name === 'output.weight';
+
+/** A model's weights with its blocks' linear layers and its tables quantised. Adapters and their heads stay whole. */
+export function quantizedWeights(model: Model, bits: Quantization): Weights {
+  const lent = model.lendWeights();
+  const { lineage, parameters } = model;
+  const isChosen = (name: string) =>
+    !(lineage.lora && lineage.own.has(name)) &&
+    (isTable(name) || (/\bblocks\..*\.weight$/.test(name) && parameters.linears.has(name.replace(/weight$/, ''))));
+
+  const take = (name: string, shape: number[]) => {
+    const weight = model.weights.get(name);
+    const held = weight && formatOf(weight);
+    if (weight && held && bits === 'none') return tf.tensor(weight.dataSync(), shape);
+    const format = bits === 4 && !isTable(name) ? 'Q4_1' : 'Q8_0';
+    const isFewer = packedFormats[format].bits < (held ? packedFormats[held].bits : 32);
+    if (!weight || bits === 'none' || !isFewer || !isChosen(name) || shape[1] % packedFormats[format].values !== 0)
+      return lent.take(name, shape);
+    const packed = quantize(weight.dataSync<'float32'>(), format);
+    if (packed) return tensorOf({ shape, values: new Float32Array(), packed });
+    throw new Error(
+      `"${name}" holds values that are not finite or are huge, so it cannot be quantised. It may have diverged.`,
+    );
+  };
+  // Loading can repeat one rounding, and not a second.
+  const once = lineage.source && lineage.source.quantize === undefined && { ...lineage.source, quantize: bits };
+  return { take, lineage: { ...lineage, source: bits === 'none' ? lineage.source : once || undefined } };
+}
