@@ -23,8 +23,7 @@ async function main(request: ChildRequest): Promise<Measurement & Memory> {
   if (!('measure' in contender)) throw new Error(`${contender.name} does not run in Node.`);
   await useBackend(request.backend);
   const startBytes = process.memoryUsage.rss();
-  const measurement = await contender.measure();
-  return { startBytes, peakBytes: peakBytes(), ...measurement };
+  return { ...(await contender.measure()), startBytes, peakBytes: peakBytes() };
 }
 
 main(JSON.parse(readFileSync(0, 'utf8'))).then((result) => console.log(JSON.stringify(result)));

@@ -1,7 +1,6 @@
 /** What a workload is made of. bench/workloads/index.ts lists them. */
 
-/** Only a contender that starts another program gives its own memory. */
-export interface Measurement extends Partial<Memory> {
+export interface Measurement {
   /** Each timed run, without the warm-up. */
   seconds: number[];
   /** Further columns for the table, by heading. */

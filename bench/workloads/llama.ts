@@ -1,78 +1,80 @@
-/** The same GGUF files in longspan and in llama.cpp, whose `llama-bench` must be on the PATH. */
-import { execFile } from 'node:child_process';
-import { readFileSync, statSync } from 'node:fs';
+/** The same GGUF files in longspan and in llama.cpp, through node-llama-cpp, which is installed by hand. */
+import { statSync } from 'node:fs';
 import { basename, delimiter } from 'node:path';
-import { promisify } from 'node:util';
 import { backendInfo, loadModel } from 'longspan';
-import { awaitCalls, Laps, median, megabytes, randomTokens } from '../measure';
-import type { Comparison, NodeContender, Workload } from '../workload';
+import { awaitCalls, Laps, megabytes, randomTokens } from '../measure';
+import type { Comparison, Workload } from '../workload';
 
-/** Its fastest form, with flash attention or without. A run's time is divided by `per`. */
-function llamaCpp(file: string, flags: (string | number)[], per = 1): NodeContender {
-  return {
-    name: 'llama.cpp',
-    async measure() {
-      const args = ['-m', file, '-t', backendInfo().threads ?? 1, '-ngl', 0, '-fa', '0,1', '-o', 'json', ...flags];
-      const running = promisify(execFile)('llama-bench', args.map(String));
-      let peakBytes = 0;
-      const watch = setInterval(() => {
-        try {
-          peakBytes =
-            1024 * Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${running.child.pid}/status`, 'utf8'))?.[1]) ||
-            peakBytes;
-        } catch {
-          // Only Linux has the file, and only while the process runs.
-        }
-      }, 100);
-      const { stdout } = await running.finally(() => clearInterval(watch));
-      const forms: { samples_ns: number[]; flash_attn: unknown; build_commit: string }[] = JSON.parse(stdout);
-      const [best] = forms.sort((a, b) => median(a.samples_ns) - median(b.samples_ns));
-      const notes = { Form: `flash attention ${best.flash_attn ? 'on' : 'off'}, build ${best.build_commit}` };
-      return { seconds: best.samples_ns.map((ns) => ns / 1e9 / per), notes, startBytes: 0, peakBytes };
-    },
-  };
+interface PeerContext {
+  getSequence(): { clearHistory(): Promise<void>; evaluate(ids: number[], options: object): AsyncIterable<number> };
+}
+interface Peer {
+  getLlama(options: object): Promise<{
+    loadModel(options: object): Promise<{ createContext(options: object): Promise<PeerContext> }>;
+  }>;
 }
 
-function comparisons(file: string, quick: boolean): Comparison[] {
-  const [prompt, tokens, depths] = quick ? [16, 4, [8]] : [512, 64, [128, 4096]];
-  const open = async (length: number) => {
+/** Gives greedy tokens after a prompt, each time from an empty cache. */
+type Generate = (prompt: number[], count: number) => AsyncIterable<unknown>;
+type Open = (file: string, room: number) => Promise<Generate>;
+
+const ours =
+  (cacheBits: 16 | 32): Open =>
+  async (file) => {
     const model = await loadModel(file, { kind: 'CausalLM' });
-    const notes = { 'File MB': megabytes(statSync(file).size) };
-    return { model, notes, ids: randomTokens(length, model.vocabularySize) };
+    return (prompt, maxTokens) => model.stream(prompt, { maxTokens, stopTokens: [], cacheBits });
   };
-  const reading = async () => {
-    const { model, notes, ids } = await open(prompt);
-    return { seconds: await awaitCalls(() => model.generate(ids, { maxTokens: 1 }), { warmUp: 1, runs: 5 }), notes };
+
+const theirs =
+  (flashAttention: boolean): Open =>
+  async (modelPath, contextSize) => {
+    const name = 'node-llama-cpp';
+    const { getLlama }: Peer = await import(name);
+    const { threads } = backendInfo();
+    const model = await (await getLlama({ gpu: false, build: 'never', maxThreads: threads })).loadModel({ modelPath });
+    const sequence = (await model.createContext({ contextSize, batchSize: 512, threads, flashAttention })).getSequence();
+    return async function* (prompt) {
+      await sequence.clearHistory();
+      yield* sequence.evaluate(prompt, { temperature: 0, yieldEogToken: true });
+    };
   };
-  // Like the peer's, each run is the mean over `tokens`. The first has the prompt in it, and is left out.
-  const decoding = (depth: number, cacheBits: 16 | 32): NodeContender => ({
-    name: `longspan, a cache of ${cacheBits} bits`,
-    async measure() {
-      const { model, notes, ids } = await open(depth);
-      const laps = new Laps();
-      let count = 0;
-      for await (const { id } of model.stream(ids, { maxTokens: 4 * tokens, stopTokens: [], cacheBits }))
-        if (id !== undefined && ++count % tokens === 0) laps.mark();
-      return { seconds: laps.seconds.slice(1).map((seconds) => seconds / tokens), notes };
-    },
+
+const sides = {
+  longspan: ours(32),
+  'longspan, 16-bit cache': ours(16),
+  'llama.cpp': theirs(true),
+  'llama.cpp, no flash attention': theirs(false),
+};
+
+/** Every model has this many tokens. */
+const promptOf = (length: number) => [...randomTokens(length, 256)];
+
+function comparisons(file: string, quick: boolean): Comparison[] {
+  const [prompt, lap, laps, depths] = quick ? [16, 2, 2, [8]] : [512, 16, 12, [128, 4096]];
+  const reading = async (open: Open) => {
+    const generate = await open(file, prompt + 1);
+    const first = async () => {
+      for await (const _ of generate(promptOf(prompt), 1)) break;
+    };
+    return awaitCalls(first, { warmUp: 1, runs: 3 });
+  };
+  // The first lap has the prompt in it, and is left out.
+  const decoding = (depth: number) => async (open: Open) => {
+    const total = lap * (laps + 1);
+    const [generate, times] = [await open(file, depth + total + 1), new Laps()];
+    let count = 0;
+    for await (const _ of generate(promptOf(depth), total)) {
+      if (++count % lap === 0) times.mark();
+      if (count === total) break;
+    }
+    return times.seconds.slice(1).map((seconds) => seconds / lap);
+  };
+  const table = (title: string, time: (open: Open) => Promise<number[]>): Comparison => ({
+    title: `${title}, ${basename(file)} (${megabytes(statSync(file).size)} MB)`,
+    baselines: Object.keys(sides).slice(2),
+    contenders: Object.entries(sides).map(([name, open]) => ({ name, measure: async () => ({ seconds: await time(open) }) })),
   });
-  const baselines = ['llama.cpp'];
-  return [
-    {
-      title: `a prompt of ${prompt}, ${basename(file)}`,
-      baselines,
-      contenders: [{ name: 'longspan', measure: reading }, llamaCpp(file, ['-p', prompt, '-n', 0, '-r', 5])],
-    },
-    ...depths.map((depth) => ({
-      title: `a token after ${depth}, ${basename(file)}`,
-      baselines,
-      contenders: [
-        decoding(depth, 32),
-        decoding(depth, 16),
-        llamaCpp(file, ['-p', 0, '-n', tokens, '-d', depth, '-r', 3], tokens),
-      ],
-    })),
-  ];
+  return [table(`a prompt of ${prompt}`, reading), ...depths.map((depth) => table(`a token after ${depth}`, decoding(depth)))];
 }
 
 /** `LONGSPAN_GGUF` lists the files, as PATH lists folders. */

@@ -27,9 +27,10 @@ Index count(Shape shape) {
 }
 
 napi_value Args::get(const char* name) const {
-  napi_value value;
-  if (napi_get_named_property(env_, object_, name, &value) != napi_ok) refuse(name, "cannot be read");
-  return value;
+  if (last_value_ && last_name_ == name) return last_value_;
+  if (napi_get_named_property(env_, object_, name, &last_value_) != napi_ok) refuse(name, "cannot be read");
+  last_name_ = name;
+  return last_value_;
 }
 
 bool Args::has(const char* name) const {

@@ -56,6 +56,9 @@ class Args {
 
   napi_env env_;
   napi_value object_;
+  // A kernel often asks whether an argument is there, and then for it.
+  mutable std::string last_name_;
+  mutable napi_value last_value_ = nullptr;
 };
 
 using Kernel = void (*)(const Args&);

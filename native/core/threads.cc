@@ -9,7 +9,8 @@
 #include <new>
 #include <system_error>
 #include <thread>
-#include <unordered_map>
+
+#include "core/read_ahead.h"
 
 #if defined(__x86_64__) || defined(_M_X64)
 #include <xmmintrin.h>
@@ -36,12 +37,19 @@ struct FlushSubnormals {
 #endif
 };
 
+// One turn of a wait. Yielding is a system call, which is slow to come back from, so most turns only pause.
+void relax() {
+#ifdef LONGSPAN_X86
+  thread_local unsigned turns = 0;
+  if (++turns % 32 != 0) return _mm_pause();
+#endif
+  std::this_thread::yield();
+}
+
 class Pool {
  public:
   std::atomic<int> threads{1};
-  // A torn read of these only prefetches the wrong lines.
-  std::atomic<const float*> upcoming{nullptr};
-  std::atomic<Index> upcoming_size{0}, upcoming_streams{1};
+  ReadAhead read_ahead;
 
   // Returns false, having run nothing, if the pool is taken.
   bool run(Index tasks, const std::function<void(Index)>& task) {
@@ -56,7 +64,7 @@ class Pool {
       wake_.notify_all();
     }
     work();
-    while (unfinished_ > 0) std::this_thread::yield();
+    while (unfinished_ > 0) relax();
     std::exception_ptr error;
     std::swap(error, error_);
     taken_ = false;
@@ -88,27 +96,16 @@ class Pool {
     }
   }
 
-  // Returns false if there is nothing left to fetch. Only the first worker calls it.
-  bool prefetch_some() {
-    const float* data = upcoming.load(std::memory_order_relaxed);
-    if (data != prefetching_) prefetching_ = data, prefetched_ = 0;
-    const Index streams = upcoming_streams, part = upcoming_size / streams;
-    if (!data || prefetched_ >= part) return false;
-    for (const Index end = prefetched_ + 256; prefetched_ < end; prefetched_ += 16) {
-      for (Index stream = 0; stream < streams; stream++) prefetch(data, stream * part + prefetched_);
-    }
-    return true;
-  }
-
   // Kernels follow each other within microseconds and waking a thread takes tens, so a worker lingers before it
   // sleeps. It yields meanwhile, which leaves the core to any other process that wants it.
   void serve(int id) {
     [[maybe_unused]] const FlushSubnormals flush;
     const auto wanted = [&] { return unclaimed_ > 0 && id < threads; };
     for (;;) {
-      const auto deadline = std::chrono::steady_clock::now() + std::chrono::microseconds(500);
+      while (id == 1 && !wanted() && read_ahead.fetch_some()) continue;
+      const auto deadline = std::chrono::steady_clock::now() + std::chrono::microseconds(1000);
       while (!wanted() && std::chrono::steady_clock::now() < deadline) {
-        if (id != 1 || !prefetch_some()) std::this_thread::yield();
+        if (id != 1 || !read_ahead.fetch_some()) relax();
       }
       if (!wanted()) {
         std::unique_lock<std::mutex> lock(mutex_);
@@ -126,8 +123,6 @@ class Pool {
   const std::function<void(Index)>* task_ = nullptr;
   Index tasks_ = 0;
   int workers_ = 0;
-  const float* prefetching_ = nullptr;
-  Index prefetched_ = 0;
   std::exception_ptr error_;
   std::mutex mutex_;
   std::condition_variable wake_;
@@ -159,19 +154,7 @@ thread_local ScratchStore scratch_store;
 int thread_count() { return pool().threads; }
 void set_thread_count(int threads) { pool().threads = threads; }
 
-void expect_next(const float* weights, Index size, Index streams) {
-  struct Read {
-    const float* data = nullptr;
-    Index size = 0, streams = 1;
-  };
-  thread_local std::unordered_map<const float*, Read> successors;
-  thread_local const float* previous = nullptr;
-  if (successors.size() > 4096) successors.clear();
-  successors[previous] = {weights, size, streams};
-  previous = weights;
-  const Read next = successors[weights];
-  pool().upcoming_size = next.size, pool().upcoming_streams = next.streams, pool().upcoming = next.data;
-}
+void expect_next(const float* weights, Index size, Index streams) { pool().read_ahead.note(weights, size, streams); }
 
 void parallel_for(Index tasks, const std::function<void(Index)>& task) {
   [[maybe_unused]] const FlushSubnormals flush;

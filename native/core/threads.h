@@ -15,9 +15,7 @@ void set_thread_count(int threads);
 // JavaScript thread has the pool, runs on the calling thread alone. An exception in a task is rethrown here.
 void parallel_for(Index tasks, const std::function<void(Index)>& task);
 
-// Says that this array has just been read, as `streams` equal parts side by side. Decoding reads the same weights in
-// the same order for every token, and between two products the memory bus would stand idle. So an idle thread fetches
-// the array that came next last time. That may have been freed: a prefetch never faults.
+// Tells read_ahead.h that this array has just been read, as `streams` equal parts side by side.
 void expect_next(const float* weights, Index size, Index streams);
 
 // How many pieces `items` items of about `cost` simple operations each are worth: small jobs stay in one.

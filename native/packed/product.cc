@@ -8,7 +8,7 @@ namespace longspan {
 namespace {
 
 constexpr Index kRowsInCache = 96;
-constexpr int kAhead = 2048;  // bytes
+constexpr int kAhead = 1280;  // bytes
 
 // A rounded block of inputs takes this many floats: its bytes, its unit and its sum.
 constexpr int record_size(int values) { return values / 4 + 2; }
@@ -123,9 +123,9 @@ void multiply_packed(Index rows, const float* x, const PackedProduct* products, 
     }
   });
 
-  // Decoding is bound by memory, which serves one long stream a thread best.
+  // Decoding is bound by memory, which serves long streams best.
   const Index most = piece_count(panels, rows * kPanelRows * lead.columns);
-  const Index across = rows <= kMostRows ? std::min<Index>(most, thread_count()) : most;
+  const Index across = rows <= kMostRows ? std::min<Index>(most, 3 * thread_count()) : most;
   parallel_for(ceil_div(rows, kRowsInCache) * across, [&](Index task) {
     const Index top = task / across * kRowsInCache, piece = task % across;
     for (Index at = panels * piece / across; at < panels * (piece + 1) / across; at++) {
@@ -137,8 +137,9 @@ void multiply_packed(Index rows, const float* x, const PackedProduct* products, 
       });
     }
   });
-  if (rows <= kMostRows && across > 1) {
-    expect_next(reinterpret_cast<const float*>(lead.data), lead.panels() * lead.panel_bytes() / 4, across);
+  for (int i = 0; i < count && rows <= kMostRows && across > 1; i++) {
+    const PackedMatrix& weight = *products[i].weight;
+    expect_next(reinterpret_cast<const float*>(weight.data), weight.panels() * weight.panel_bytes() / 4, 1);
   }
 }
 

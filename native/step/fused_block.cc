@@ -43,13 +43,12 @@ void apply(Index rows, const float* x, std::initializer_list<Use> uses) {
 
 }  // namespace
 
-// x [batch * queries, width] to out. The new keys and values go into k and v, from slot `at` on.
+// Changes x [batch * queries, width] in place. The new keys and values go into k and v, from slot `at` on.
 LONGSPAN_KERNEL(fusedBlock) {
   Attention a(args, Attention::kDecoding);
   const Index rows = count({a.batch, a.queries}), width = args.size("width"), ffn = args.size("ffnDim"), at = args.size("at");
   const Index inner = count({a.heads, a.dim}), key_width = count({a.key_heads, a.dim}), half = a.dim / 2;
-  const float* x = args.floats("x", {rows, width});
-  float* out = args.floats("out", {rows, width});
+  float* x = args.floats("x", {rows, width});
   require(rows > 0 && width > 0 && ffn > 0 && inner > 0, "no size may be 0");
   require(a.has_values() && a.value_dim == a.dim && at + a.queries <= a.keys, "the new keys and values must fit in the cache");
 
@@ -61,7 +60,7 @@ LONGSPAN_KERNEL(fusedBlock) {
   const float epsilon = args.real("epsilon");
   const bool center = args.flag("center");
   const Norm attention_norm{rows, width, x, args.floats("attentionNorm", {width}), epsilon, center};
-  const Norm ffn_norm{rows, width, out, args.floats("ffnNorm", {width}), epsilon, center};
+  const Norm ffn_norm{rows, width, x, args.floats("ffnNorm", {width}), epsilon, center};
   const float* attention_norm_bias = args.optional_floats("attentionNormBias", {width});
   const float* ffn_norm_bias = args.optional_floats("ffnNormBias", {width});
   const std::string activation = args.text("activation");
@@ -72,8 +71,11 @@ LONGSPAN_KERNEL(fusedBlock) {
   require(!cos || a.dim % 2 == 0, "rotary positions need an even head size");
   require(!cos || table_batch == 1 || table_batch == a.batch, "the angles must be shared or given for each example");
 
-  const Scratch normal(rows * width), tokens(count({rows, inner})), keys(rows * key_width), values(rows * key_width);
-  const Scratch own_q(rows * inner), own_lse(rows * a.heads), mixed(rows * inner);
+  // One allocation for all, since each costs about as much as a norm.
+  const Index widest = round_up(count({rows, std::max({width, inner, ffn})}), 16);
+  const Scratch scratch(7 * widest);
+  float *normal = scratch, *tokens = normal + widest, *keys = tokens + widest, *values = keys + widest;
+  float *own_q = values + widest, *own_lse = own_q + widest, *mixed = own_lse + widest;
   // A caller that wants to know where the attention went asks for these two.
   float* q = args.has("q") ? args.floats("q", {rows, inner}) : own_q;
   float* lse = args.has("lse") ? args.floats("lse", {rows, a.heads}) : own_lse;
@@ -103,17 +105,17 @@ LONGSPAN_KERNEL(fusedBlock) {
   a.q = q;
   attend_all(a, mixed, lse);
   by_head(tokens, a.heads, false, a.queries, 0, [&](float* head, Index from) { copy(head, mixed + from, a.dim); });
-  apply(rows, tokens, {{output, out}});
-  normalise("attentionOutputNorm", out, rows, width);
-  add_scaled(out, x, 1, rows * width);
+  apply(rows, tokens, {{output, normal}});
+  normalise("attentionOutputNorm", normal, rows, width);
+  add_scaled(x, normal, 1, rows * width);
 
-  const Scratch hidden(count({rows, ffn})), gated(rows * ffn);
+  float *hidden = keys, *gated = values;
   ffn_norm.apply(ffn_norm_bias, normal);
   apply(rows, normal, {{up, hidden}, {gate, gated}});
-  activate(activation, rows * ffn, gate ? gated : hidden, gate ? static_cast<float*>(hidden) : nullptr, hidden);
+  activate(activation, rows * ffn, gate ? gated : hidden, gate ? hidden : nullptr, hidden);
   apply(rows, hidden, {{down, normal}});
   normalise("ffnOutputNorm", normal, rows, width);
-  add_scaled(out, normal, 1, rows * width);
+  add_scaled(x, normal, 1, rows * width);
 }
 
 }  // namespace longspan

@@ -1,3 +1,4 @@
+import type { Room } from '../kernels/definitions/fused-block';
 import type * as tf from '../kernels/tf';
 import type { Layout } from '../layers/layout';
 import type { Cache, Keys, LayerState } from '../layers/pass';
@@ -41,11 +42,9 @@ export class DecodingCache implements Cache {
     return this.show?.(stored, layer) ?? stored;
   }
 
-  appendWith(layer: number, { packing, length }: Layout, write: (keys: Keys, at: number) => tf.Tensor4D[]): void {
-    const slots = this.slots.get(layer);
+  makeRoom(layer: number, { packing, length }: Layout): Room | undefined {
     // The writer attends to the stores themselves, which would pass over `show`.
-    if (slots && packing && !this.show)
-      slots.appendWith(length, packing.positions, (at) => write(slots.view(slots.positions), at));
+    return packing && !this.show ? this.slots.get(layer)?.makeRoom(length, packing.positions) : undefined;
   }
 
   state<State extends LayerState>(layer: number, create: () => State): State {

@@ -1,6 +1,7 @@
 /** The generation loop, on token ids. */
 import { deriveSeed, Random } from '../data/random';
 import type { Tokenizer } from '../data/tokenizers/tokenizer';
+import { giveBack } from '../kernels/spare';
 import { DensityMeter } from '../layers/attention/sparse/density';
 import type { TokenNetwork } from '../models/language';
 import { alone, gatherValues, onAnyRank } from '../training/ranks/world';
@@ -77,6 +78,7 @@ export async function* generateTokens(
     const drawn = randoms.map((random, i) =>
       open.has(i) ? [sample(adjust(i, logits.subarray(i * size, i * size + plan.usableTokens)), plan, random)] : [],
     );
+    giveBack(logits);
     return gatherValues('generating', drawn, world)[0];
   };
   try {

@@ -46,7 +46,7 @@ export interface Reader {
   /**
    * Takes each sequence's new tokens and gives the logits that follow them, [batch · vocabulary]. The first call has
    * the prompts. Later ones have one token, or none for a sequence that has ended. A read that takes
-   * long rests through `pace`.
+   * long rests through `pace`. The array becomes the caller's.
    */
   read(tokens: readonly (readonly number[])[], pace?: Pace): Promise<Float32Array>;
   /** Is asked when a sequence ends, and becomes its generation's `memory`. */

@@ -20,7 +20,12 @@ export interface Distribution {
 export const certain = (token: number): Distribution => ({ tokens: [token], probabilities: [1] });
 
 function likeliest(logits: Float32Array): number {
-  const [best] = topIndices(logits, 1);
+  let best = -1;
+  for (let id = 0, peak = -Infinity; id < logits.length; id++) {
+    if (!(logits[id] > peak)) continue;
+    peak = logits[id];
+    best = id;
+  }
   if (!Number.isFinite(logits[best]))
     throw new Error('The model gave logits that are not finite. Its weights may have diverged in training.');
   return best;

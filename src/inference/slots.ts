@@ -1,4 +1,5 @@
-import { halved, holdsCompact } from '../kernels/compact';
+import { copyIfShared, halved, holdsCompact } from '../kernels/compact';
+import type { Room } from '../kernels/definitions/fused-block';
 import * as tf from '../kernels/tf';
 import type { Keys, LayerState } from '../layers/pass';
 import { anglesOf, rotate } from '../ops/rotary';
@@ -41,16 +42,13 @@ export class Slots implements LayerState {
     return this.batch * this.heads * this.capacity * slotBytes(this.dims, this.inHalves);
   }
 
-  /**
-   * Everything held. The keys and values are borrowed, and valid until the next change.
-   * @param positions A caller that is done before then may pass `this.positions`, and save a copy.
-   */
-  view(positions: Int32Array = this.positions.slice()): Keys {
+  /** Everything held. The keys and values are borrowed, and valid until the next change. */
+  view(): Keys {
     const [k, v] = this.stores;
     return {
       k,
       v,
-      positions: tf.tensor3d(positions, [this.batch, this.heads, this.capacity], 'int32'),
+      positions: tf.tensor3d(this.positions.slice(), [this.batch, this.heads, this.capacity], 'int32'),
       used: this.used,
     };
   }
@@ -69,21 +67,21 @@ export class Slots implements LayerState {
 
   /** @param positions [batch · length], with -1 for padding */
   append(k: tf.Tensor4D, v: tf.Tensor4D, positions: Int32Array): void {
-    this.appendWith(k.shape[2], positions, (at) => [k, v].map((part, i) => writeSlots(this.stores[i], part, at)));
+    const at = this.claim(k.shape[2], positions);
+    this.stores = [k, v].map((part, i) => tf.keep(writeSlots(this.stores[i], part, at)));
   }
 
-  /** @param write Takes over the stores, and returns them with `length` new slots filled from `at` on. */
-  appendWith(length: number, positions: Int32Array, write: (at: number) => tf.Tensor4D[]): void {
-    if (this.used + length > this.capacity) {
-      this.reserve(Math.ceil(Math.max(this.used + length, 1.5 * this.capacity) / growthBlock) * growthBlock);
+  /** `append` for a caller that writes into the stores in place. */
+  makeRoom(length: number, positions: Int32Array): Room {
+    const at = this.claim(length, positions);
+    const { stores } = this;
+    for (const [i, store] of stores.entries()) {
+      const copy = copyIfShared(store);
+      if (!copy) continue;
+      stores[i] = tf.keep(copy);
+      store.dispose();
     }
-    for (let row = 0; row < this.batch * this.heads; row++) {
-      const [sequence, at] = [Math.floor(row / this.heads), row * this.capacity + this.used];
-      this.positions.set(positions.subarray(sequence * length, (sequence + 1) * length), at);
-      this.scores.fill(0, at, at + length);
-    }
-    this.stores = write(this.used).map((store) => tf.keep(store));
-    this.used += length;
+    return { stores, positions: this.positions, at };
   }
 
   /** The slots of one row that hold a token, in storage order. */
@@ -157,6 +155,22 @@ export class Slots implements LayerState {
 
   dispose(): void {
     tf.dispose(this.stores);
+  }
+
+  /** Gives `length` more slots of each row their positions. Returns the first. */
+  private claim(length: number, positions: Int32Array): number {
+    if (this.used + length > this.capacity) {
+      this.reserve(Math.ceil(Math.max(this.used + length, 1.5 * this.capacity) / growthBlock) * growthBlock);
+    }
+    for (let row = 0; row < this.batch * this.heads; row++) {
+      const [from, at] = [Math.floor(row / this.heads) * length, row * this.capacity + this.used];
+      for (let i = 0; i < length; i++) {
+        this.positions[at + i] = positions[from + i];
+        this.scores[at + i] = 0;
+      }
+    }
+    this.used += length;
+    return this.used - length;
   }
 
   private stored(store: tf.Tensor4D): tf.Tensor4D {

@@ -13,6 +13,7 @@ export interface CompactBackend {
   readPacked(tensor: tf.TensorInfo): Packed | undefined;
   /** A copy in float16. */
   halved(tensor: tf.TensorInfo): tf.TensorInfo;
+  copyIfShared(tensor: tf.TensorInfo): tf.TensorInfo | undefined;
 }
 
 function compactBackend(): CompactBackend | undefined {
@@ -39,4 +40,10 @@ export const storedBytes = (size: number, format?: PackedName) =>
 export function halved<T extends tf.Tensor>(tensor: T): T {
   const stored = compactBackend()?.halved(tensor);
   return stored ? (tf.engine().makeTensorFromTensorInfo(stored) as T) : tf.clone(tensor);
+}
+
+/** A copy in the same precision if anything else can see this tensor's memory, for a caller about to write in place. */
+export function copyIfShared<T extends tf.Tensor>(tensor: T): T | undefined {
+  const stored = compactBackend()?.copyIfShared(tensor);
+  return stored && (tf.engine().makeTensorFromTensorInfo(stored) as T);
 }

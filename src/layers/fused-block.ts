@@ -1,82 +1,93 @@
 /**
- * A decoding step of a block as one kernel call, where the backend has that kernel. The twenty calls of `Block.forward`
- * give the same result, but for a few tokens their JavaScript takes a third of the time.
+ * A decoding step of many blocks as one kernel call, where the backend has that kernel. The twenty calls of each
+ * `Block.forward` give the same result, but for a few tokens their JavaScript takes longer than their arithmetic.
  */
 
-import { type BlockWeights, FusedBlock, type FusedBlockInputs } from '../kernels/definitions/fused-block';
+import { type BlockPlan, type BlockStep, FusedBlock } from '../kernels/definitions/fused-block';
 import * as tf from '../kernels/tf';
 import { attentionColumns, attrsOf } from '../ops/attention';
 import { MultiHead } from './attention/multi-head';
 import type { Block } from './block';
+import type { FeedForward } from './parts';
 import type { Pass } from './pass';
 
 /** With more rows than this, the calls are a small share of the time. */
 const mostRows = 64;
 
-/** Each block's inputs are kept and refilled: building an object this large costs as much as a matrix product. */
-const inputsByBlock = new WeakMap<Block, FusedBlockInputs>();
+interface Plan extends BlockPlan {
+  settings: { causal: boolean; window: number; scale: number };
+}
 
-function inputsOf(
-  block: Block,
-  { query, key, value, output, norms }: MultiHead,
-  step: Omit<FusedBlockInputs, keyof BlockWeights>,
-): FusedBlockInputs {
-  const known = inputsByBlock.get(block);
-  if (known) return Object.assign(known, step);
-  const { attentionNorm, ffnNorm, ffn, outputNorms } = block;
-  const inner = {
+const plans = new WeakMap<Block, Plan>();
+
+function planOf(block: Block, attention: MultiHead, ffn: FeedForward, window: number): Plan | undefined {
+  const { attentionNorm, ffnNorm, outputNorms, config } = block;
+  const { query, key, value, output, norms, host } = attention;
+  const { gate, up, down, activation } = ffn;
+  // The kernel has one matrix for each linear layer, and its further norms have no bias.
+  if ([query, key, value, output, gate, up, down].some((linear) => linear?.lora)) return undefined;
+  if ((host.headNorm || config.branchOutputNorm) && config.norm === 'layer') return undefined;
+  const parts = {
+    ...{ attentionNorm, query, key, value, output, ffnNorm, gate, up, down },
     queryNorm: norms.query,
     keyNorm: norms.key,
     attentionOutputNorm: outputNorms?.attention,
     ffnOutputNorm: outputNorms?.ffn,
   };
-  const parts = { attentionNorm, query, key, value, output, ffnNorm, gate: ffn?.gate, up: ffn?.up, down: ffn?.down };
-  const weights = Object.entries({ ...parts, ...inner }).flatMap(([name, part]) => [
+  const weights = Object.entries(parts).flatMap(([name, part]) => [
     [name, part?.weight],
     [`${name}Bias`, part?.bias],
   ]);
-  const inputs = Object.fromEntries([...weights, ...Object.entries(step)].filter(([, tensor]) => tensor));
-  inputsByBlock.set(block, inputs);
-  return inputs;
+  const settings = { causal: host.causal, window, scale: (host.queryScale ?? 1) * host.headDim ** -0.5 };
+  const own = { epsilon: config.normEpsilon, center: config.norm === 'layer', activation };
+  const plan = {
+    settings,
+    weights: Object.fromEntries(weights.filter(([, tensor]) => tensor)),
+    attrs: { ...attrsOf(host.headDim, settings), ...own },
+  };
+  plans.set(block, plan);
+  return plan;
+}
+
+/** Makes room in the block's cache, or gives undefined, with nothing changed, if the kernel cannot run the block. */
+function stepOf(block: Block, pass: Pass): (BlockStep & { plan: Plan }) | undefined {
+  const { attention, ffn } = block;
+  if (!(attention instanceof MultiHead && ffn && block.config.normPlacement === 'pre' && !block.cross)) return;
+  const reach = attention.denseReach(pass);
+  if (!reach) return;
+  const [window, known] = [Math.min(reach, pass.window ?? Infinity), plans.get(block)];
+  const plan = known?.settings.window === window ? known : planOf(block, attention, ffn, window);
+  const room = plan && pass.cache?.makeRoom?.(block.layer, pass.layout);
+  const { frequencies } = attention.host;
+  return room && { plan, room, angles: frequencies && pass.layout.angles(frequencies) };
 }
 
 /** Whether nothing in this pass needs to see or change the inside of a block. */
-function isPlain({ layout, random, keyBias, hooks = {} }: Pass): boolean {
+function isPlain({ layout, cache, random, keyBias, hooks = {} }: Pass): boolean {
   const watched = hooks.tap || hooks.linear || hooks.attend;
-  return layout.rows <= mostRows && layout.rows === layout.batch * layout.length && !(random || keyBias || watched);
+  if (!cache || random || keyBias || watched) return false;
+  return layout.rows <= mostRows && layout.rows === layout.batch * layout.length;
 }
 
-const hasAdapters = ({ query, key, value, output }: MultiHead, { ffn }: Block) =>
-  query.lora || key.lora || value.lora || output.lora || ffn?.gate?.lora || ffn?.up.lora || ffn?.down.lora;
-
-/** What `block.forward` gives, or undefined, with nothing changed, if this block or pass does not allow it. */
-export function fusedStep(block: Block, x: tf.Tensor2D, pass: Pass): tf.Tensor2D | undefined {
-  const { attention, config, layer } = block;
-  const { layout, cache } = pass;
-  if (!(cache && attention instanceof MultiHead && config.normPlacement === 'pre' && !block.cross)) return;
-  // The kernel's further norms have no bias, and it has one matrix for each linear layer.
-  const hasInnerNorms = attention.host.headNorm || config.branchOutputNorm;
-  if ((hasInnerNorms && config.norm === 'layer') || hasAdapters(attention, block)) return;
-  const { ffn } = block;
-  const ownReach = attention.denseReach(pass);
-  if (!(ffn && ownReach && FusedBlock.available() && isPlain(pass))) return;
-  const { causal, frequencies, headDim, queryScale = 1 } = attention.host;
-  const reach = Math.min(ownReach, pass.window ?? Infinity);
-  const columns = pass.hooks?.columns;
-  let y: tf.Tensor2D | undefined;
-  cache.appendWith?.(layer, layout, ({ k, v, positions }, at) => {
-    const { cos, sin } = (frequencies && layout.angles(frequencies)) ?? {};
-    const step = { x, k, v, queryPositions: layout.positions, keyPositions: positions, cos, sin };
-    const { normEpsilon: epsilon, norm } = config;
-    const own = { epsilon, center: norm === 'layer', activation: ffn.activation, at, tells: Boolean(columns) };
-    const settings = { causal, window: reach, scale: queryScale * headDim ** -0.5 };
-    const attrs = Object.assign(attrsOf(headDim, settings), own);
-    const [out, keys, values, q, lse] = FusedBlock.run(inputsOf(block, attention, step), attrs);
-    tf.dispose([k, v]);
-    const scored = { q, k: keys, v: values, queryPositions: layout.positions, keyPositions: positions };
-    columns?.(layer, () => attentionColumns(scored, lse, settings));
-    y = out as tf.Tensor2D;
-    return [keys, values] as tf.Tensor4D[];
-  });
-  return y;
+/** Runs as many blocks from `first` on as the kernel can. Undefined, with nothing changed, if that is none. */
+export function fusedSteps(blocks: readonly Block[], first: number, x: tf.Tensor2D, pass: Pass) {
+  if (!(isPlain(pass) && FusedBlock.available())) return undefined;
+  const steps: NonNullable<ReturnType<typeof stepOf>>[] = [];
+  for (let i = first; i < blocks.length; i++) {
+    const step = stepOf(blocks[i], pass);
+    if (!step) break;
+    steps.push(step);
+  }
+  if (steps.length === 0) return undefined;
+  const [columns, queryPositions] = [pass.hooks?.columns, pass.layout.positions];
+  const [output, ...told] = FusedBlock.run({ x, queryPositions }, { steps, tells: Boolean(columns) });
+  for (const [i, { plan, room }] of columns ? steps.entries() : []) {
+    const [k, v] = room.stores;
+    const compute = () => {
+      const keyPositions = tf.tensor(room.positions.slice(), k.shape.slice(0, 3), 'int32');
+      return attentionColumns({ q: told[2 * i], k, v, queryPositions, keyPositions }, told[2 * i + 1], plan.settings);
+    };
+    columns?.(blocks[first + i].layer, compute);
+  }
+  return { output: output as tf.Tensor2D, count: steps.length };
 }

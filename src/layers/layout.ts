@@ -1,8 +1,10 @@
 import { MergeHeads, SplitHeads } from '../kernels/definitions/rows';
 import * as tf from '../kernels/tf';
 import { positionsOfMask } from '../ops/attention';
-import { type Angles, anglesOf } from '../ops/rotary';
+import { type Angles, anglesOf, anglesOnHost } from '../ops/rotary';
 import { takeAlong } from '../ops/selection';
+
+const fewPositions = 16;
 
 /** What the host knows of a packed batch without reading the device. */
 export interface Packing {
@@ -94,7 +96,11 @@ export class Layout {
     let angles = this.angleTables.get(frequencies);
     if (!angles || angles.cos.isDisposed) {
       const alike = this.packing?.positions.every((position, slot, all) => position === all[slot % this.length]);
-      angles = tf.tidy(() => anglesOf(alike ? tf.slice(this.positions, 0, 1) : this.positions, frequencies));
+      const known = this.packing?.positions.subarray(0, alike ? this.length : undefined);
+      angles =
+        known && known.length > 0 && known.length <= fewPositions
+          ? anglesOnHost(known, this.length, frequencies)
+          : tf.tidy(() => anglesOf(alike ? tf.slice(this.positions, 0, 1) : this.positions, frequencies));
       this.angleTables.set(frequencies, angles);
     }
     return angles;

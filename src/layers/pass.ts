@@ -1,6 +1,7 @@
 /** Everything about one forward pass that is not its input. Decoding strategies and adapters plug in here. */
 
 import type { Random } from '../data/random';
+import type { Room } from '../kernels/definitions/fused-block';
 import type * as tf from '../kernels/tf';
 import type { Layout } from './layout';
 
@@ -85,11 +86,8 @@ export interface LayerState {
 export interface Cache {
   /** Stores a layer's new keys and values, and lends out all it now holds. */
   append(layer: number, k: tf.Tensor4D, v: tf.Tensor4D, layout: Layout): Keys;
-  /**
-   * `append` for a caller that computes and stores in one go. `write` takes over the stores, whose positions include the
-   * new ones, and returns them filled from slot `at` on. It is not called if the cache cannot work this way.
-   */
-  appendWith?(layer: number, layout: Layout, write: (keys: Keys, at: number) => tf.Tensor4D[]): void;
+  /** `append` for a caller that writes the keys and values itself. Undefined if the cache cannot work this way. */
+  makeRoom?(layer: number, layout: Layout): Room | undefined;
   /** A layer's own state, for a method that keeps something other than keys and values. */
   state<State extends LayerState>(layer: number, create: () => State): State;
 }

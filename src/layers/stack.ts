@@ -1,6 +1,6 @@
 import type * as tf from '../kernels/tf';
 import type { Block } from './block';
-import { fusedStep } from './fused-block';
+import { fusedSteps } from './fused-block';
 import type { Pass } from './pass';
 import { recomputedStep } from './recomputed';
 
@@ -8,9 +8,14 @@ import { recomputedStep } from './recomputed';
 export type Stack = (blocks: readonly Block[], x: tf.Tensor2D, pass: Pass) => tf.Tensor2D;
 
 /** One block after another, each input freed as soon as it is read. */
-export const plainStack: Stack = (blocks, x, pass) =>
-  blocks.reduce((input, block) => {
-    const output = fusedStep(block, input, pass) ?? recomputedStep(block, input, pass) ?? block.forward(input, pass);
+export const plainStack: Stack = (blocks, x, pass) => {
+  let input = x;
+  for (let i = 0; i < blocks.length; ) {
+    const fused = fusedSteps(blocks, i, input, pass);
+    const output = fused?.output ?? recomputedStep(blocks[i], input, pass) ?? blocks[i].forward(input, pass);
     input.dispose();
-    return output;
-  }, x);
+    input = output;
+    i += fused?.count ?? 1;
+  }
+  return input;
+};

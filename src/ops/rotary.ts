@@ -17,6 +17,18 @@ export function anglesOf(positions: tf.Tensor, frequencies: Float32Array): Angle
   );
 }
 
+/** The same for positions that the host has. For the few of a decoding step, this is faster than any kernel call. */
+export function anglesOnHost(positions: Int32Array, length: number, frequencies: Float32Array): Angles {
+  const shape = [positions.length / length, length, frequencies.length];
+  const [cos, sin] = [0, 1].map(() => new Float32Array(positions.length * frequencies.length));
+  for (let i = 0; i < cos.length; i++) {
+    const angle = Math.fround(positions[Math.floor(i / frequencies.length)] * frequencies[i % frequencies.length]);
+    cos[i] = Math.cos(angle);
+    sin[i] = Math.sin(angle);
+  }
+  return { cos: tf.tensor(cos, shape), sin: tf.tensor(sin, shape) };
+}
+
 /** Turns x [batch, heads, length, headDim]. Turns add up, so this also moves a key that is already turned. */
 export function rotate(x: tf.Tensor, { cos, sin }: Angles): tf.Tensor4D {
   const shapes = new Shapes('rotate').check('x', x, ['batch', 'heads', 'length', 'headDim']);

@@ -50,6 +50,15 @@ describeNative('the fused block', () => {
     }
   });
 
+  it('sees weights that have changed since its last step', async () => {
+    const decoder = started(llama);
+    await stepOf(decoder, [[1], [2]]);
+    const { weight } = decoder.network.body.blocks[0].ffn.up;
+    tf.tidy(() => weight.assign(randomTensor(weight.shape, 9)));
+    const plain = await stepOf(own(decoder.fork()), [[3], [4]], separate);
+    expectClose((await stepOf(decoder, [[3], [4]])).logits, plain.logits);
+  });
+
   it('tells a hook where the attention went', async () => {
     const decoder = started(llama);
     const sums = async (one, more) => {

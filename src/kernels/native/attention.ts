@@ -30,7 +30,7 @@ export function sizesOf({ q, k, v, keyPositions, runs, keyMarks }: ScoreInputs &
 }
 
 /** A cache's own storage, if it is in float16. */
-export function halvesOf(backend: NativeBackend, keys: tf.TensorInfo, values: tf.TensorInfo) {
+function halvesOf(backend: NativeBackend, keys: tf.TensorInfo, values: tf.TensorInfo) {
   const [k, v] = [backend.halves(keys), backend.halves(values)];
   return k && v && { k, v };
 }

@@ -6,16 +6,17 @@
  */
 import type { Packed } from '../../data/packed/formats';
 import type { CompactBackend } from '../compact';
+import { copyOf } from '../spare';
 import * as tf from '../tf';
 import { type Addon, type AddonArguments, loadAddon } from './addon';
-import { BufferPool } from './buffer-pool';
+import { BufferPool, isPooled } from './buffer-pool';
 import { type Compact, fromPanels, type Panels, sizeOf, toPanels, widen } from './compact';
 
 type Values = Parameters<tf.KernelBackend['write']>[0];
 type DataId = tf.TensorInfo['dataId'];
 
 interface CpuBackend extends tf.KernelBackend {
-  data: tf.DataStorage<{ values: Values; refCount: number; compact?: Compact }>;
+  data: tf.DataStorage<{ values: Values; refCount: number; compact?: Compact; pooled?: boolean }>;
   /** While true, the next write prints an advertisement for tfjs-node. */
   firstUse: boolean;
 }
@@ -30,6 +31,8 @@ export class NativeBackend extends CpuBackend implements CompactBackend {
   readonly addon: Addon = loadAddon();
   private readonly pool = new BufferPool(this.addon);
   override firstUse = false;
+  /** How many tensors have left for another backend. One that comes back has its old id and new storage. */
+  moves = 0;
 
   /** A new tensor with arbitrary contents. */
   allocate(shape: number[], dtype: tf.DataType = 'float32'): tf.TensorInfo {
@@ -37,7 +40,9 @@ export class NativeBackend extends CpuBackend implements CompactBackend {
     if (size >= 2 ** 31)
       throw new Error(`A tensor must have fewer than 2^31 elements, but [${shape}] has ${size}. Use a smaller batch.`);
     const values = dtype === 'float32' ? this.pool.take(size) : new (dtype === 'bool' ? Uint8Array : Int32Array)(size);
-    return { dataId: super.write(values, shape, dtype), shape, dtype };
+    const dataId = super.write(values, shape, dtype);
+    this.data.get(dataId).pooled = dtype === 'float32' && isPooled(size);
+    return { dataId, shape, dtype };
   }
 
   /** A new tensor on the same memory, for a kernel that finds its input already in the order of its output. */
@@ -77,7 +82,7 @@ export class NativeBackend extends CpuBackend implements CompactBackend {
   /** Whether nothing but this one tensor can see its memory. */
   isExclusive({ dataId }: tf.TensorInfo): boolean {
     const entry = this.data.get(dataId);
-    return entry.refCount === 1 && (entry.compact !== undefined || this.pool.owns(entry.values));
+    return entry.refCount === 1 && Boolean(entry.compact || entry.pooled);
   }
 
   /** The storage of a quantised matrix, unless this tensor sees it in another shape. */
@@ -90,6 +95,12 @@ export class NativeBackend extends CpuBackend implements CompactBackend {
   halves({ dataId }: tf.TensorInfo): Uint16Array | undefined {
     const compact = this.compactOf(dataId);
     return compact && 'halves' in compact ? compact.halves : undefined;
+  }
+
+  /** `halves` or else `values`, for floats. */
+  storage({ dataId }: tf.TensorInfo): Values | Uint16Array {
+    const entry = this.data.get(dataId);
+    return entry.compact && 'halves' in entry.compact ? entry.compact.halves : entry.values;
   }
 
   writePacked(packed: Packed, shape: number[]): tf.TensorInfo {
@@ -111,19 +122,28 @@ export class NativeBackend extends CpuBackend implements CompactBackend {
     return this.writeCompact({ halves }, x.shape);
   }
 
+  copyIfShared(x: tf.TensorInfo): tf.TensorInfo | undefined {
+    if (this.isExclusive(x)) return undefined;
+    if (this.halves(x)) return this.halved(x);
+    const copy = this.allocate(x.shape);
+    this.values(copy).set(this.values(x));
+    return copy;
+  }
+
   override write(values: Values, shape: number[], dtype: tf.DataType): DataId {
     return super.write(this.pool.mayShare(values) ? values.slice() : values, shape, dtype);
   }
 
   override readSync(dataId: DataId): Values {
     const values = super.readSync(dataId);
-    return this.pool.owns(values) ? values.slice() : values;
+    return this.data.get(dataId).pooled ? copyOf(values as Float32Array) : values;
   }
 
   override disposeData(dataId: DataId, force?: boolean): boolean {
-    const values = this.data.has(dataId) && !this.compactOf(dataId) ? this.data.get(dataId).values : undefined;
+    const entry = this.data.has(dataId) ? this.data.get(dataId) : undefined;
     const gone = super.disposeData(dataId, force);
-    if (gone && this.pool.owns(values)) this.pool.release(values);
+    if (force) this.moves++;
+    if (gone && entry?.pooled) this.pool.release(entry.values as Float32Array);
     return gone;
   }
 

@@ -14,6 +14,8 @@ function sizeClass(size: number): number {
   return Math.ceil(size / step) * step;
 }
 
+export const isPooled = (size: number) => size > onHeap;
+
 export class BufferPool {
   /** The whole aligned array of every buffer that the pool made. */
   private readonly blocks = new WeakMap<ArrayBufferLike, Float32Array>();
@@ -30,17 +32,13 @@ export class BufferPool {
 
   /** An array with arbitrary contents. */
   take(size: number): Float32Array {
-    if (size <= onHeap) return new Float32Array(size);
+    if (!isPooled(size)) return new Float32Array(size);
     if (size < small) return this.idleSmall.get(size)?.pop() ?? this.allocate(size);
     const block = this.reuse(size) ?? this.allocate(sizeClass(size));
     this.liveFloats += block.length;
     this.peakFloats = Math.max(this.peakFloats, this.liveFloats);
     this.usedLately = true;
     return block.subarray(0, size);
-  }
-
-  owns(values: unknown): values is Float32Array {
-    return values instanceof Float32Array && values.length > onHeap && this.blocks.has(values.buffer);
   }
 
   /** Whether these values could be part of a pooled array. A short one is cheaper to copy than to look up. */

@@ -1,47 +1,69 @@
-import { FusedBlock } from '../definitions/fused-block';
+import { type BlockPlan, FusedBlock } from '../definitions/fused-block';
 import type * as tf from '../tf';
-import { halvesOf } from './attention';
+import type { AddonArguments } from './addon';
+import type { NativeBackend } from './backend';
 import { native } from './register';
-import { rewritten } from './views';
 
-const matrices = (['query', 'key', 'value', 'output', 'gate', 'up', 'down'] as const).map(
-  (name) => [name, `${name}Format`] as const,
-);
+interface Bound {
+  weights: tf.Tensor[];
+  /** These two tell whether `args` still has the weights' storage. */
+  ids: object[];
+  moves: number;
+  args: AddonArguments;
+}
 
-native(FusedBlock, (inputs, attrs, backend, output) => {
-  const { x, query, up, queryPositions, cos } = inputs;
-  const [batch, keyHeads, keys, dim] = inputs.k.shape;
-  const sizes = {
-    batch,
-    heads: query.shape[0] / dim,
-    queries: queryPositions.shape[1],
-    dim,
-    keyHeads,
-    keys,
-    valueDim: dim,
-    positionHeads: keyHeads,
-    width: x.shape[1],
-    ffnDim: up.shape[0],
-    tableBatch: cos?.shape[0] ?? 1,
-  };
-  const out = output(x.shape);
-  const rows = [batch, sizes.heads, queryPositions.size / batch];
-  const seen = attrs.tells ? { q: output([...rows, dim]), lse: output(rows) } : undefined;
-  const packed: Record<string, unknown> = {};
-  for (const [name, formatName] of matrices) {
-    const panels = inputs[name] && backend.panels(inputs[name]);
-    if (!panels) continue;
-    packed[name] = panels.bytes;
-    packed[formatName] = panels.format;
+/** Held weakly, so that the arrays of a disposed model can be freed. */
+const bound = new WeakMap<BlockPlan, WeakRef<Bound>>();
+
+/**
+ * The addon's arguments, with the weights filled in. They are kept because reading the weights pushes all else out of the
+ * processor's caches, which makes JavaScript between blocks slow.
+ */
+function argumentsOf(plan: BlockPlan, backend: NativeBackend): AddonArguments {
+  const known = bound.get(plan)?.deref();
+  if (known?.moves === backend.moves && known.weights.every(({ dataId }, i) => dataId === known.ids[i])) return known.args;
+  const args: AddonArguments = { ...plan.attrs, ffnDim: plan.weights.up.shape[0] };
+  const weights = Object.values(plan.weights);
+  for (const [name, weight] of Object.entries(plan.weights)) {
+    const panels = backend.panels(weight);
+    args[name] = panels?.bytes ?? backend.values(weight);
+    if (panels) args[`${name}Format`] = panels.format;
   }
-  const write = ([k, v]: tf.TensorInfo[]) =>
-    backend.call('fusedBlock', inputs, attrs, sizes, packed, seen, { k, v, out }, halvesOf(backend, k, v));
-  const stores = rewritten(
-    [inputs.k, inputs.v],
-    backend,
-    output,
-    write,
-    Boolean(halvesOf(backend, inputs.k, inputs.v)),
-  );
-  return [out, ...stores, ...Object.values(seen ?? {})];
+  bound.set(plan, new WeakRef({ weights, ids: weights.map(({ dataId }) => dataId), moves: backend.moves, args }));
+  return args;
+}
+
+native(FusedBlock, (inputs, { steps, tells }, backend, output) => {
+  const [batch, queries] = inputs.queryPositions.shape;
+  const queryPositions = backend.values(inputs.queryPositions);
+  const results = [output(inputs.x.shape)];
+  const out = backend.values(results[0]);
+  out.set(backend.values(inputs.x));
+  for (const { plan, room, angles } of steps) {
+    const [k, v] = room.stores;
+    const [, keyHeads, keys, dim] = k.shape;
+    const heads = plan.weights.query.shape[0] / dim;
+    if (tells) results.push(output([batch, heads, queries, dim]), output([batch, heads, queries]));
+    const args = argumentsOf(plan, backend);
+    args.batch = batch;
+    args.heads = heads;
+    args.queries = queries;
+    args.keyHeads = args.positionHeads = keyHeads;
+    args.keys = keys;
+    args.dim = args.valueDim = dim;
+    args.width = inputs.x.shape[1];
+    args.at = room.at;
+    args.x = out;
+    args.k = backend.storage(k);
+    args.v = backend.storage(v);
+    args.queryPositions = queryPositions;
+    args.keyPositions = room.positions;
+    args.tableBatch = angles?.cos.shape[0] ?? 1;
+    args.cos = angles && backend.storage(angles.cos);
+    args.sin = angles && backend.storage(angles.sin);
+    args.q = tells ? backend.values(results[results.length - 2]) : undefined;
+    args.lse = tells ? backend.values(results[results.length - 1]) : undefined;
+    backend.addon.call('fusedBlock', args);
+  }
+  return results;
 });
