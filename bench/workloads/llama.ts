@@ -32,7 +32,9 @@ const theirs =
     const { getLlama }: Peer = await import(name);
     const { threads } = backendInfo();
     const model = await (await getLlama({ gpu: false, build: 'never', maxThreads: threads })).loadModel({ modelPath });
-    const sequence = (await model.createContext({ contextSize, batchSize: 512, threads, flashAttention })).getSequence();
+    const sequence = (
+      await model.createContext({ contextSize, batchSize: 512, threads, flashAttention })
+    ).getSequence();
     return async function* (prompt) {
       await sequence.clearHistory();
       yield* sequence.evaluate(prompt, { temperature: 0, yieldEogToken: true });
@@ -72,9 +74,15 @@ function comparisons(file: string, quick: boolean): Comparison[] {
   const table = (title: string, time: (open: Open) => Promise<number[]>): Comparison => ({
     title: `${title}, ${basename(file)} (${megabytes(statSync(file).size)} MB)`,
     baselines: Object.keys(sides).slice(2),
-    contenders: Object.entries(sides).map(([name, open]) => ({ name, measure: async () => ({ seconds: await time(open) }) })),
+    contenders: Object.entries(sides).map(([name, open]) => ({
+      name,
+      measure: async () => ({ seconds: await time(open) }),
+    })),
   });
-  return [table(`a prompt of ${prompt}`, reading), ...depths.map((depth) => table(`a token after ${depth}`, decoding(depth)))];
+  return [
+    table(`a prompt of ${prompt}`, reading),
+    ...depths.map((depth) => table(`a token after ${depth}`, decoding(depth))),
+  ];
 }
 
 /** `LONGSPAN_GGUF` lists the files, as PATH lists folders. */

@@ -4,6 +4,10 @@
 #include "core/args.h"
 #include "core/threads.h"
 
+#if defined(__linux__)
+#include <sys/mman.h>
+#endif
+
 namespace longspan {
 namespace {
 
@@ -40,9 +44,15 @@ bool register_kernel(const char* name, Kernel kernel) {
   return true;
 }
 
-// out[0] = the index of the first element of `buffer` that starts a cache line.
+// out[0] = the index of the first element of a new `buffer` that starts a cache line. A large one is also offered huge
+// pages, without which a product that steps down a column misses the address cache at every row.
 LONGSPAN_KERNEL(alignedStart) {
   const auto address = reinterpret_cast<std::uintptr_t>(args.floats("buffer", {args.length("buffer")}));
+#if defined(MADV_HUGEPAGE)
+  constexpr std::uintptr_t kHuge = 2 << 20;
+  const std::uintptr_t begin = (address + kHuge - 1) / kHuge * kHuge, end = (address + 4 * args.length("buffer")) / kHuge * kHuge;
+  if (begin < end) madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);
+#endif
   args.ints("out", {1})[0] = static_cast<std::int32_t>((64 - address % 64) % 64 / sizeof(float));
 }
 

@@ -1,3 +1,5 @@
+#include <numeric>
+
 #include "core/args.h"
 #include "core/threads.h"
 #include "core/vector_math.h"
@@ -31,6 +33,18 @@ LONGSPAN_KERNEL(adamW) {
       store(new_value + i, kept * load(value + i, lanes) - step * m / (sqrt(v) + epsilon), lanes);
     });
   });
+}
+
+// Short stretches are summed in float and their totals in double, so that the error does not grow with the size.
+LONGSPAN_KERNEL(sumOfSquares) {
+  constexpr Index kStretch = 1024;
+  const Index size = args.length("x"), stretches = ceil_div(size, kStretch);
+  const float* x = args.floats("x", {size});
+  const Scratch sums(stretches);
+  parallel_rows(stretches, kStretch / 4, [&](Index i) {
+    sums[i] = dot(x + i * kStretch, x + i * kStretch, std::min(kStretch, size - i * kStretch));
+  });
+  args.floats("out", {1})[0] = static_cast<float>(std::accumulate(sums + 0, sums + stretches, 0.0));
 }
 
 }  // namespace longspan

@@ -1,7 +1,7 @@
 import * as tf from '@tensorflow/tfjs';
 import { expect, it } from 'vitest';
 import { Random } from '../../src/data/random';
-import { AdamW } from '../../src/kernels/definitions/adamw';
+import { AdamW, JoinFlat, SplitFlat, SumOfSquares } from '../../src/kernels/definitions/adamw';
 import { Dropout } from '../../src/kernels/definitions/dropout';
 import { linearCrossEntropy } from '../../src/ops/cross-entropy';
 import { activate, linear, normalise } from '../../src/ops/feed-forward';
@@ -199,6 +199,24 @@ describeBackends(
         );
       expectClose(await losses([[500], [0], [3]]), [1000, Math.LN2, 0], 1e-7);
       if (backend !== 'webgpu') expect((await losses([[Number.NaN], [0], [3]]))[0]).toBeNaN();
+    });
+
+    it.each([1, 37, 40001])('the sum of the squares of %i values', async (size) => {
+      const values = randomValues(size, 1);
+      const sum = await read(tf.tidy(() => SumOfSquares.run({ x: tf.tensor(values) }, {})));
+      expectClose(sum, [values.reduce((total, value) => total + value * value, 0)]);
+    });
+
+    it('joins more than ten tensors in their order, and splits them again', async () => {
+      const shapes = [[], [2, 3], [33], ...Array.from({ length: 9 }, (_, i) => [1, i + 1, 1])];
+      const values = shapes.map((shape, seed) => randomValues(tf.util.sizeFromShape(shape), seed));
+      const [flat, ...parts] = tf.tidy(() => {
+        const joined = JoinFlat.run({ ...shapes.map((shape, i) => tf.tensor(values[i], shape)) }, {});
+        return [joined, ...SplitFlat.run({ flat: joined }, { shapes })];
+      });
+      expect(parts.map(({ shape }) => shape)).toEqual(shapes);
+      expect([...(await read(flat))]).toEqual(values.flatMap((some) => [...some]));
+      expect((await Promise.all(parts.map(read))).map((some) => [...some])).toEqual(values.map((some) => [...some]));
     });
 
     it.each([1, 37, 20001])('AdamW on %i values, and no change for a scale of 0', async (size) => {

@@ -1,4 +1,4 @@
-import { defineKernel } from '../kernel';
+import { defineKernel, type NoAttrs } from '../kernel';
 import type * as tf from '../tf';
 
 /**
@@ -15,3 +15,12 @@ export const AdamW = defineKernel<
   { beta1: number; beta2: number; epsilon: number; stepSize: number; kept: number },
   tf.Tensor[]
 >('AdamW');
+
+/** The sum of the squares of all values, as a scalar. */
+export const SumOfSquares = defineKernel<{ x: tf.Tensor }, NoAttrs, tf.Scalar>('SumOfSquares');
+
+/** Float tensors of any shapes end to end, as one vector. The inputs are named by their places. */
+export const JoinFlat = defineKernel<Record<number, tf.Tensor>, NoAttrs>('JoinFlat');
+
+/** The inverse of `JoinFlat`. */
+export const SplitFlat = defineKernel<{ flat: tf.Tensor }, { shapes: number[][] }, tf.Tensor[]>('SplitFlat');

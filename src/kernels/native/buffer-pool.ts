@@ -88,7 +88,7 @@ export class BufferPool {
   private allocate(size: number): Float32Array {
     const buffer = new Float32Array(size + 16);
     const out = new Int32Array(1);
-    this.addon.call('alignedStart', { buffer: buffer.subarray(0, 1), out });
+    this.addon.call('alignedStart', { buffer, out });
     const block = buffer.subarray(out[0], out[0] + size);
     this.blocks.set(buffer.buffer, block);
     return block;

@@ -21,7 +21,8 @@ const bound = new WeakMap<BlockPlan, WeakRef<Bound>>();
  */
 function argumentsOf(plan: BlockPlan, backend: NativeBackend): AddonArguments {
   const known = bound.get(plan)?.deref();
-  if (known?.moves === backend.moves && known.weights.every(({ dataId }, i) => dataId === known.ids[i])) return known.args;
+  if (known?.moves === backend.moves && known.weights.every(({ dataId }, i) => dataId === known.ids[i]))
+    return known.args;
   const args: AddonArguments = { ...plan.attrs, ffnDim: plan.weights.up.shape[0] };
   const weights = Object.values(plan.weights);
   for (const [name, weight] of Object.entries(plan.weights)) {

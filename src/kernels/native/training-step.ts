@@ -1,5 +1,5 @@
 /** The native forms of the kernels that a training step needs besides attention and row moves. */
-import { AdamW } from '../definitions/adamw';
+import { AdamW, JoinFlat, SplitFlat, SumOfSquares } from '../definitions/adamw';
 import { differentiable, LinearCrossEntropy } from '../definitions/cross-entropy';
 import { Dropout } from '../definitions/dropout';
 import { Activation, ActivationGrad, Linear } from '../definitions/linear';
@@ -99,4 +99,34 @@ native(AdamW, (inputs, attrs, backend, output) => {
   const [newValue, newMean, newSquare] = [output(shape), output(shape), output(shape)];
   backend.call('adamW', { ...inputs, ...attrs, newValue, newMean, newSquare });
   return [newValue, newMean, newSquare];
+});
+
+native(SumOfSquares, ({ x }, _, backend, output) => {
+  const out = output([]);
+  backend.call('sumOfSquares', { x, out });
+  return out;
+});
+
+native(JoinFlat, (inputs, _, backend, output) => {
+  const parts = Object.values(inputs);
+  const flat = output([parts.reduce((sum, { size }) => sum + size, 0)]);
+  const values = backend.values(flat);
+  let at = 0;
+  for (const part of parts) {
+    values.set(backend.values(part), at);
+    at += part.size;
+  }
+  return flat;
+});
+
+native(SplitFlat, ({ flat }, { shapes }, backend, output) => {
+  const values = backend.values(flat);
+  let at = 0;
+  return shapes.map((shape) => {
+    const part = output(shape);
+    const into = backend.values(part);
+    into.set(values.subarray(at, at + into.length));
+    at += into.length;
+    return part;
+  });
 });

@@ -1,6 +1,9 @@
-import { AdamW } from '../definitions/adamw';
+import { AdamW, JoinFlat, SplitFlat, SumOfSquares } from '../definitions/adamw';
+import * as tf from '../tf';
+import type { Gpu } from './gpu';
 import { asBits } from './program';
 import { webgpu } from './register';
+import { reduction } from './snippets';
 
 webgpu(AdamW, ({ value, gradient, mean, square, scale }, { beta1, beta2, epsilon, stepSize, kept }, gpu) => {
   const [newValue, newMean, newSquare] = [value, mean, square].map(({ shape }) => gpu.output(shape));
@@ -25,4 +28,53 @@ webgpu(AdamW, ({ value, gradient, mean, square, scale }, { beta1, beta2, epsilon
     }`,
   });
   return [newValue, newMean, newSquare];
+});
+
+const [lanes, valuesPerLane] = [256, 64];
+
+/** Each pass leaves one sum of every `lanes · valuesPerLane` values. */
+function sumAll(gpu: Gpu, x: tf.Tensor, squared: boolean): tf.Tensor {
+  const groups = Math.max(1, Math.ceil(x.size / (lanes * valuesPerLane)));
+  const out = gpu.output(groups === 1 ? [] : [groups]);
+  gpu.run({
+    name: 'sumAll',
+    read: { x },
+    write: { out },
+    ints: { size: x.size, squared, groups },
+    lanes,
+    groups,
+    code: `${reduction('total')}
+      fn main(group: i32, lane: i32) {
+        var sum = 0.0;
+        for (var at = group * LANES + lane; at < u.size; at += u.groups * LANES) {
+          sum += x[at] * select(1.0, x[at], u.squared != 0);
+        }
+        let whole = total(sum, lane);
+        if (lane == 0) { out[group] = whole; }
+      }`,
+  });
+  return groups === 1 ? out : sumAll(gpu, out, false);
+}
+
+webgpu(SumOfSquares, ({ x }, _, gpu) => sumAll(gpu, x, true) as tf.Scalar);
+
+webgpu(JoinFlat, (inputs, _, gpu) => {
+  const parts = Object.values(inputs);
+  const flat = gpu.output([parts.reduce((sum, { size }) => sum + size, 0)]);
+  let at = 0;
+  for (const part of parts) {
+    gpu.copy(part, 0, flat, at, part.size);
+    at += part.size;
+  }
+  return flat;
+});
+
+webgpu(SplitFlat, ({ flat }, { shapes }, gpu) => {
+  let at = 0;
+  return shapes.map((shape) => {
+    const part = gpu.output(shape);
+    gpu.copy(flat, at, part, 0, tf.util.sizeFromShape(shape));
+    at += part.size;
+    return part;
+  });
 });

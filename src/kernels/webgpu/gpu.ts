@@ -106,9 +106,15 @@ export class Gpu {
     const { refCount, external } = this.backend.tensorMap.get(x.dataId);
     if (x.size === 0 || (refCount === 1 && !external)) return tf.clone(x);
     const copy = this.output(x.shape, x.dtype as 'float32');
-    const [source, destination] = [this.bufferOf(x), this.bufferOf(copy)];
-    this.encoder().copyBufferToBuffer(source, 0, destination, 0, 4 * x.size);
+    this.copy(x, 0, copy, 0, x.size);
     return copy;
+  }
+
+  /** Copies `count` elements into a new output, with no dispatch. */
+  copy(from: tf.Tensor, start: number, to: tf.Tensor, at: number, count: number): void {
+    if (count === 0) return;
+    const [source, destination] = [this.bufferOf(this.asDeclared(from)), this.bufferOf(to)];
+    this.encoder().copyBufferToBuffer(source, 4 * start, destination, 4 * at, 4 * count);
   }
 
   run(program: Program): void {
