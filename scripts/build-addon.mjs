@@ -6,7 +6,8 @@
 //   --only NAME   build that set
 //   --optional    never fail, and do nothing if the package carries a prebuilt addon that loads (the install step)
 //   --prebuild TO also link what is built for other machines, into TO/PLATFORM/ (the pack step)
-//   --cross ARCH  with --only or --all, build for another CPU family, whose compiler CXX names
+//   --target P    build for another platform: win32-x64 with MinGW-w64, darwin-arm64 with zig, linux-arm64 with GCC
+//   --cross ARCH  the same for another CPU family of this system
 //   --sanitize    build with AddressSanitizer and UBSan, into build/sanitized/
 import { execFile, spawnSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
@@ -22,20 +23,27 @@ import {
 } from 'node:fs';
 import { createRequire } from 'node:module';
 import { availableParallelism } from 'node:os';
-import { basename, dirname, join, sep } from 'node:path';
+import { basename, dirname, extname, join, sep } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { parseArgs, promisify } from 'node:util';
 
 const [on, text] = [{ type: 'boolean' }, { type: 'string' }];
 const { values: flags } = parseArgs({
-  options: { all: on, cross: text, only: text, optional: on, prebuild: text, sanitize: on },
+  options: { all: on, cross: text, only: text, optional: on, prebuild: text, sanitize: on, target: text },
 });
 const require = createRequire(import.meta.url);
 const root = join(dirname(fileURLToPath(import.meta.url)), '..');
 const sources = join(root, 'native');
-const arch = flags.cross ?? process.arch;
-const platform = `${process.platform}-${arch}`;
-const compiler = process.env.CXX || 'c++';
+const host = `${process.platform}-${process.arch}`;
+const platform = flags.target ?? `${process.platform}-${flags.cross ?? process.arch}`;
+const [system, arch] = platform.split('-');
+const crossCompilers = {
+  'win32-x64': ['x86_64-w64-mingw32-g++-posix'],
+  'darwin-arm64': ['zig', 'c++', '-target', 'aarch64-macos.11.0', '-g0'],
+  'linux-arm64': ['aarch64-linux-gnu-g++'],
+};
+const usualCompiler = (platform !== host && crossCompilers[platform]) || [system === 'win32' ? 'g++' : 'c++'];
+const [compiler, ...compilerFlags] = process.env.CXX ? [process.env.CXX] : usualCompiler;
 const extraFlags = process.env.CXXFLAGS?.split(/\s+/).filter(Boolean) ?? [];
 
 // A set named A-B adds its flags to A's for the quantised products, and shares A's other objects.
@@ -46,7 +54,10 @@ const instructionSets = {
     avx512: ['-DLONGSPAN_AVX512', '-mavx512f', '-mavx512bw', '-mfma'],
     'avx512-vnni': ['-DLONGSPAN_DOT', '-mavx512vnni'],
   }),
-  ...(arch === 'arm64' && { neon: ['-DLONGSPAN_NEON'], 'neon-dot': ['-DLONGSPAN_DOT', '-march=armv8.2-a+dotprod'] }),
+  ...(arch === 'arm64' && {
+    neon: ['-DLONGSPAN_NEON'],
+    'neon-dot': ['-DLONGSPAN_DOT', ...(system === 'darwin' ? [] : ['-march=armv8.2-a+dotprod'])],
+  }),
 };
 const sanitizers = [
   '-O1',
@@ -60,22 +71,24 @@ const sanitizers = [
 const compileFlags = [
   '-std=c++17',
   '-O3',
-  '-fPIC',
-  '-fvisibility=hidden',
+  // On Windows GCC spills AVX registers to a stack that it has not aligned for them (bug 54412).
+  ...(system === 'win32' ? ['-Wa,-muse-unaligned-vector-move', '-DNAPI_EXTERN='] : ['-fPIC', '-fvisibility=hidden']),
   '-fno-math-errno',
   '-pthread',
   '-DNAPI_VERSION=8',
 ];
 // The pool's threads run this code until the process ends, so it must stay loaded when a worker thread exits.
-const linkFlags = process.platform === 'darwin' ? ['-undefined', 'dynamic_lookup'] : ['-Wl,-z,nodelete'];
+// native/core/windows.h sees to that on Windows, where users have none of MinGW's libraries.
+const linkFlags = { darwin: ['-undefined', 'dynamic_lookup'], win32: ['-static', '-s'] }[system] ?? ['-Wl,-z,nodelete'];
 
 // A prebuilt addon brings its own libstdc++, since a user's may be older, and hides it from the one that Node loads.
 // Dropping its unused parts also drops their need for a recent glibc.
 const prebuildFlags =
-  process.platform === 'linux' ? ['-static-libstdc++', '-Wl,--exclude-libs,ALL', '-Wl,--gc-sections', '-s'] : [];
+  system === 'linux' ? ['-static-libstdc++', '-Wl,--exclude-libs,ALL', '-Wl,--gc-sections', '-s'] : [];
 
 /** As src/kernels/native/addon.ts names it. */
-const prebuildName = () => (require('detect-libc').familySync() === 'musl' ? `${platform}-musl` : platform);
+const prebuildName = () =>
+  system === 'linux' && require('detect-libc').familySync() === 'musl' ? `${platform}-musl` : platform;
 
 /** A source file's text with that of every project header it includes. */
 function textWithHeaders(name) {
@@ -86,12 +99,12 @@ function textWithHeaders(name) {
 /** Runs the compiler unless `output` was made from the same arguments and inputs. Returns a digest of both. */
 async function make(output, args, inputs) {
   const digest = createHash('sha256')
-    .update([compiler, ...args, ...inputs].join('\0'))
+    .update([compiler, ...compilerFlags, ...args, ...inputs].join('\0'))
     .digest('hex');
   const stamp = `${output}.digest`;
   if (existsSync(output) && existsSync(stamp) && readFileSync(stamp, 'utf8') === digest) return digest;
-  const partial = `${output}.${process.pid}`; // a running program may have the old file loaded
-  await promisify(execFile)(compiler, [...args, '-o', partial], { maxBuffer: 1 << 26 });
+  const partial = `${output}.${process.pid}${extname(output)}`; // a running program may have the old file loaded
+  await promisify(execFile)(compiler, [...compilerFlags, ...args, '-o', partial], { maxBuffer: 1 << 26 });
   renameSync(partial, output);
   writeFileSync(stamp, digest);
   return digest;
@@ -105,7 +118,12 @@ async function detect() {
   mkdirSync(dirname(output), { recursive: true });
   const args = [...compileFlags, '-shared', ...linkFlags, ...extraFlags, ...includeFlags(), join(sources, source)];
   await make(output, args, [textWithHeaders(source)]);
-  return flags.cross ? [] : require(output).sets.split(' ');
+  if (platform === host) return require(output).sets.split(' ');
+  // An emulator of another system, such as wine, runs on this CPU.
+  const own = join(root, 'build', host, 'cpu.node');
+  return arch === process.arch && existsSync(own)
+    ? require(own).sets.split(' ')
+    : Object.keys(instructionSets).reverse();
 }
 
 /** Returns the path of the addon. */
@@ -170,7 +188,9 @@ try {
   }
 } catch (error) {
   const cause = error.code === 'ENOENT' ? `no C++ compiler was found ("${compiler}")` : error.stderr || error.message;
-  const outcome = flags.prebuild ? 'the package will carry none' : 'training will use the slower wasm backend';
+  const outcome = flags.prebuild
+    ? `the package will carry none for ${platform}`
+    : 'training will use the slower wasm backend';
   console.error(`longspan: the native addon was not built, so ${outcome}: ${cause}`);
   process.exitCode = flags.optional ? 0 : 1;
 }

@@ -13,7 +13,6 @@ export type { CompareOptions } from './api/compare/options';
 export type { Comparison } from './api/compare/result';
 export { exportModel } from './api/export';
 export { type HtmlOptions, toHtml } from './api/html';
-export { type AnyModel, type LoadModelOptions, loadModel, type ModelKind } from './api/load';
 export { type DownloadOptions, downloadDataset } from './data/datasets/movielens';
 export type { DatasetName } from './data/datasets/names';
 export { type LoadFeaturesOptions, loadItemFeatures } from './data/features/load';

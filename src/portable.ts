@@ -2,6 +2,7 @@
 
 export { type AttentionPattern, attentionPattern } from './api/compare/attention-pattern';
 export { checkAttention } from './api/compare/laws';
+export { type AnyModel, type LoadModelOptions, loadModel, type ModelKind } from './api/load';
 export type { AnsweredPrompt } from './api/papers/answered';
 export {
   type BatchMaxCalibration,
@@ -84,6 +85,7 @@ export { type ParseInteractionsOptions, parseInteractions } from './data/interac
 export type { SplitOptions } from './data/interactions/split';
 export { type SyntheticOptions, syntheticInteractions } from './data/interactions/synthetic';
 export type { Quantization } from './data/packed/quantize';
+export type { ModelLocation } from './data/storage/held';
 export {
   type AssociativeRecallTaskOptions,
   associativeRecallTask,

@@ -56,6 +56,8 @@ jobs:
       - uses: actions/download-artifact@v4
         with: { pattern: prebuild-*, path: prebuilds, merge-multiple: true }
       - run: npm ci --ignore-scripts && npx tsc && npm run docs
+      - run: sudo apt-get update && sudo apt-get install -y g++-mingw-w64-x86-64-posix
+      - run: node scripts/build-addon.mjs --all --target win32-x64 --prebuild prebuilds
       # Without scripts, or `prepack` would replace the Linux addon by one that needs this runner's glibc.
       - run: npm pack --ignore-scripts
       - uses: actions/upload-artifact@v4
@@ -83,3 +85,14 @@ jobs:
         run: docker run --rm -v "$PWD:/try" -w /try "$IMAGE" sh -c "$TRY"
       - if: runner.os == 'macOS'
         run: sh -c "$TRY"
+
+  try-windows:
+    needs: pack
+    runs-on: windows-2025
+    steps:
+      - uses: actions/setup-node@v4
+        with: { node-version: 20 }
+      - uses: actions/download-artifact@v4
+        with: { name: tarball }
+      - shell: bash
+        run: npm install --ignore-scripts ./longspan-*.tgz && npx --no longspan train rec --backend native --epochs 1

@@ -3,6 +3,7 @@
 
 #include "core/args.h"
 #include "core/threads.h"
+#include "core/windows.h"
 
 #if defined(__linux__)
 #include <sys/mman.h>

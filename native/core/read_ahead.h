@@ -5,6 +5,7 @@
 #include <atomic>
 #include <unordered_map>
 
+#include "core/per_thread.h"
 #include "core/simd.h"
 
 namespace longspan {
@@ -13,7 +14,7 @@ namespace longspan {
 class ReadAhead {
  public:
   void note(const float* data, Index size, Index streams) {
-    thread_local std::unordered_map<const float*, Index> latest;
+    auto& latest = per_thread<std::unordered_map<const float*, Index>>();
     if (latest.size() > 4 * kMemory) latest.clear();
     const Index now = count_.load(kRelaxed);
     Index& before = latest.try_emplace(data, now).first->second;

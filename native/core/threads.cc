@@ -10,6 +10,7 @@
 #include <system_error>
 #include <thread>
 
+#include "core/per_thread.h"
 #include "core/read_ahead.h"
 
 #if defined(__x86_64__) || defined(_M_X64)
@@ -38,10 +39,9 @@ struct FlushSubnormals {
 };
 
 // One turn of a wait. Yielding is a system call, which is slow to come back from, so most turns only pause.
-void relax() {
+void relax([[maybe_unused]] unsigned turn) {
 #ifdef LONGSPAN_X86
-  thread_local unsigned turns = 0;
-  if (++turns % 32 != 0) return _mm_pause();
+  if (turn % 32 != 0) return _mm_pause();
 #endif
   std::this_thread::yield();
 }
@@ -64,7 +64,7 @@ class Pool {
       wake_.notify_all();
     }
     work();
-    while (unfinished_ > 0) relax();
+    for (unsigned turn = 1; unfinished_ > 0; turn++) relax(turn);
     std::exception_ptr error;
     std::swap(error, error_);
     taken_ = false;
@@ -104,8 +104,8 @@ class Pool {
     for (;;) {
       while (id == 1 && !wanted() && read_ahead.fetch_some()) continue;
       const auto deadline = std::chrono::steady_clock::now() + std::chrono::microseconds(1000);
-      while (!wanted() && std::chrono::steady_clock::now() < deadline) {
-        if (id != 1 || !read_ahead.fetch_some()) relax();
+      for (unsigned turn = 1; !wanted() && std::chrono::steady_clock::now() < deadline; turn++) {
+        if (id != 1 || !read_ahead.fetch_some()) relax(turn);
       }
       if (!wanted()) {
         std::unique_lock<std::mutex> lock(mutex_);
@@ -147,7 +147,6 @@ struct ScratchStore {
     floats = 0;
   }
 };
-thread_local ScratchStore scratch_store;
 
 }  // namespace
 
@@ -163,7 +162,7 @@ void parallel_for(Index tasks, const std::function<void(Index)>& task) {
 }
 
 Scratch::Scratch(Index size) : capacity_(size) {
-  ScratchStore& store = scratch_store;
+  ScratchStore& store = per_thread<ScratchStore>();
   const auto found = store.idle.lower_bound(size);
   if (found == store.idle.end() || found->first > 2 * size) {
     data_ = static_cast<float*>(::operator new(static_cast<std::size_t>(size) * sizeof(float), kCacheLine));
@@ -177,7 +176,7 @@ Scratch::Scratch(Index size) : capacity_(size) {
 }
 
 Scratch::~Scratch() {
-  ScratchStore& store = scratch_store;
+  ScratchStore& store = per_thread<ScratchStore>();
   ASAN_POISON_MEMORY_REGION(data_, capacity_ * sizeof(float));
   try {
     store.idle.emplace(capacity_, data_);

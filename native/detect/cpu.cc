@@ -2,6 +2,8 @@
 // operating system support, best first and separated by spaces.
 #include <node_api.h>
 
+#include "core/windows.h"
+
 #if defined(_M_X64) && !defined(__GNUC__)
 #include <immintrin.h>
 #include <intrin.h>

@@ -60,7 +60,7 @@ async function write(folder: string, weights: Uint8Array[], others: Record<strin
     if (dirname(path) === '.') top.set(path, bytes);
     else inner.push([join(folder, dirname(path)), new Map([[basename(path), bytes]])]);
   }
-  for (const [place, files] of [[folder, top] as const, ...inner]) await storage().commit(place, files, []);
+  for (const [place, files] of [[folder, top] as const, ...inner]) await storage(place).commit(place, files, []);
 }
 
 /**

@@ -1,12 +1,11 @@
-import { readdir, stat } from 'node:fs/promises';
-import { join, resolve } from 'node:path';
 import { EncodedFeatures } from '../data/features/encoded';
-import { isLaterPart } from '../data/gguf/file';
 import { Catalogue } from '../data/interactions/catalogue';
 import { describe, flag, instance, messageOf, type Parsed, parseOptions } from '../data/options';
 import { type Quantization, quantization } from '../data/packed/quantize';
+import { atLocation, type ModelLocation } from '../data/storage/held';
 import { decodePacked, decodeSafetensors, decodeShapes, type HostTensors } from '../data/storage/safetensors';
-import { isRecord, readJson } from '../data/storage/storage';
+import { isRecord, readJson, storage } from '../data/storage/storage';
+import { fetchingOnce } from '../data/storage/web';
 import { UnsupportedTokenizer } from '../data/tokenizers/schema';
 import { Tokenizer } from '../data/tokenizers/tokenizer';
 import * as v from '../data/valibot';
@@ -26,6 +25,7 @@ import {
   tablesIn,
 } from '../training/checkpoint';
 import { onBase, readAdapterOptions } from './load-adapters';
+import { adviceOn, ggufAt, mayLeadTo } from './load-paths';
 import { type Weights, weightsFromHost } from './model';
 import { BERT4Rec } from './recommend/bert4rec';
 import { HSTU } from './recommend/hstu';
@@ -161,28 +161,6 @@ function rehearse(build: (weights: Weights) => AnyModel, shapes: HostTensors, fo
   }
 }
 
-/** The GGUF file that `path` is, or that is the only model in that folder. */
-async function ggufAt(path: string): Promise<string | undefined> {
-  const entry = await stat(path).catch(() => undefined);
-  if (!entry?.isDirectory()) return entry || /\.gguf$/i.test(path) ? path : undefined;
-  const names = await readdir(path).catch(() => []);
-  if (names.some((name) => name.endsWith('.safetensors'))) return undefined;
-  // An mmproj file holds the vision half of a model, and macOS leaves a "._" file beside each one that it copies.
-  const models = names.filter((name) => /\.gguf$/i.test(name) && !/^(mmproj|\._)/.test(name) && !isLaterPart(name));
-  if (models.length > 1) throw new Error(`${path} holds several models. Give the path of one: ${models.join(', ')}.`);
-  return models[0] && join(path, models[0]);
-}
-
-/** What to do about a path that is not a model's folder, where its form suggests something. */
-async function adviceOn(path: string): Promise<string> {
-  const [snapshot] = await readdir(join(path, 'snapshots')).catch(() => []);
-  if (snapshot) return ` In Hugging Face's cache, give a snapshot, such as ${join(path, 'snapshots', snapshot)}.`;
-  if (await stat(path).catch(() => undefined)) return '';
-  const isName = /^\w[\w.-]*\/[\w.-]+$/.test(path);
-  const download = ` Nothing is downloaded: for a model on Hugging Face, run "hf download ${path} --local-dir FOLDER" first.`;
-  return ` The path does not exist.${isName ? download : ''}`;
-}
-
 async function open(path: string, ignore: readonly string[]): Promise<Opened> {
   const gguf = await ggufAt(path);
   if (gguf) return importGguf(gguf);
@@ -228,10 +206,11 @@ async function loadWhole(
   const [build, asFloats] = [builderOf(saved), bits === 'none'];
   rehearse(build, await saved.readWeights(false, asFloats), path, saved.optional);
   const model = build(weightsFromHost(await saved.readWeights(true, asFloats), path, saved.optional));
+  const lasting = storage(path).lasting(path);
   Object.assign(model.lineage, {
     pretrained: saved.files === undefined || model.parameterCount >= manyParameters,
     modelType: saved.modelType,
-    source: { path: resolve(path), ignore, ...(asFloats && { quantize: bits }) },
+    source: lasting && { path: lasting, ignore, ...(asFloats && { quantize: bits }) },
   });
   return asFloats ? model : quantized(model, bits);
 }
@@ -247,7 +226,11 @@ async function loadAdapters(saved: Opened, folder: string, given: Settings): Pro
     return onBase(adapters, given.base, build);
   }
   const path = given.base ?? source?.path;
-  if (path === undefined || !(await stat(path).catch(() => undefined))) {
+  if (path !== undefined && given.base === undefined && !mayLeadTo(folder, path))
+    throw new Error(
+      `${folder} holds adapters for a base model elsewhere, at ${path}. To open that, give it as "base".`,
+    );
+  if (path === undefined || !(await storage(path).look(path))) {
     const missing = path === undefined ? 'which they do not name' : `which is not at ${path}`;
     throw new Error(`${folder} holds adapters for a base model, ${missing}. Give "base" as its path.`);
   }
@@ -258,15 +241,22 @@ async function loadAdapters(saved: Opened, folder: string, given: Settings): Pro
   return onBase(adapters, base, build).finally(() => base.dispose());
 }
 
-/** Opens a folder that longspan saved, a Hugging Face folder, or a GGUF file. LoRA adapters are put on their base. */
+/**
+ * Opens a folder that longspan saved, a Hugging Face folder, or a GGUF file. LoRA adapters are put on their base.
+ * @param location A path, a URL, `indexeddb://NAME`, or `File` objects.
+ */
 export async function loadModel<Kind extends ModelKind = ModelKind>(
-  folder: string,
+  location: ModelLocation,
   options: LoadModelOptions<Kind> = {},
 ): Promise<Models[Kind]> {
   const settings = parseOptions('loadModel', entries, options);
+  return (await atLocation('loadModel', location, (folder) =>
+    fetchingOnce(() => loadFrom(folder, settings)),
+  )) as Models[Kind];
+}
+
+async function loadFrom(folder: string, settings: Settings): Promise<AnyModel> {
   const { kind, attention, ignore } = settings;
-  if (typeof folder !== 'string')
-    throw new Error(`loadModel: expected the path of a folder or a .gguf file, but got ${describe(folder)}.`);
   const saved = await open(folder, ignore);
   if (kind && saved.kind !== kind) throw new Error(`${folder} holds a ${saved.kind}, not a ${kind}.`);
 
@@ -275,5 +265,5 @@ export async function loadModel<Kind extends ModelKind = ModelKind>(
   const model = holdsLoRA(saved)
     ? quantized(await loadAdapters(saved, folder, settings), settings.quantize)
     : await loadWhole(saved, folder, ignore, settings.quantize);
-  return (attention === undefined ? model : replaced(model, (own) => own.withAttention(attention))) as Models[Kind];
+  return attention === undefined ? model : replaced(model, (own) => own.withAttention(attention));
 }

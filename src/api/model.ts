@@ -1,4 +1,5 @@
 import { parseOptions } from '../data/options';
+import { filesOf } from '../data/storage/held';
 import type { HostTensor, HostTensors } from '../data/storage/safetensors';
 import * as v from '../data/valibot';
 import { tensorOf } from '../kernels/compact';
@@ -108,6 +109,11 @@ export abstract class Model {
       const saved = await this.savedPart();
       await writeCheckpoint(folder, { ...saved.describe(), weights: await toHost(saved.parameters.all, true) });
     });
+  }
+
+  /** What `save` writes, as `File` objects to download or upload. Loading takes them as they are. */
+  toFiles(): Promise<File[]> {
+    return filesOf((folder) => this.save(folder));
   }
 
   /**

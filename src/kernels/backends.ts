@@ -13,7 +13,7 @@ type Named = Exclude<BackendName, 'auto'>;
 export interface BackendLoader {
   /** Registers the backend with tfjs, or throws an error that says what is missing. */
   load(): unknown;
-  /** Whether `auto` may take it. The default is yes. */
+  /** Whether `auto` may take it. The default is yes. It throws if the user would expect a yes, and should hear why not. */
   suitsAuto?(): Promise<boolean>;
 }
 
@@ -43,7 +43,11 @@ async function start(name: Named): Promise<void> {
   const previous = tf.getBackend();
   if (await tf.setBackend(name)) return;
   if (previous && previous !== name) await tf.setBackend(previous);
-  throw new Error('it failed to start');
+  throw new Error(
+    name === 'wasm'
+      ? 'it failed to start; tell tfjs where its .wasm files are with setWasmPaths'
+      : 'it failed to start',
+  );
 }
 
 /**
@@ -62,17 +66,17 @@ export async function useBackend(name: BackendName = 'auto'): Promise<Named> {
     });
     return name;
   }
-  let lastFailure = '';
+  const failures: string[] = [];
   for (const candidate of ['tensorflow', 'webgpu', 'native', 'wasm', 'cpu'] as const) {
     const loader = backendLoaders[candidate];
-    if (candidate !== 'cpu' && (!loader || (await loader.suitsAuto?.()) === false)) continue;
     try {
+      if (candidate !== 'cpu' && (!loader || (await loader.suitsAuto?.()) === false)) continue;
       await start(candidate);
-      if (lastFailure) console.warn(`longspan: using the slower ${candidate} backend, because ${lastFailure}.`);
+      if (failures.length > 0) console.warn(`longspan: using the slower ${candidate} backend. ${failures.join(' ')}`);
       return candidate;
     } catch (error) {
-      lastFailure = messageOf(error);
+      failures.push(`Not ${candidate}, because ${messageOf(error)}.`);
     }
   }
-  throw new Error(`No backend could be started: ${lastFailure}.`);
+  throw new Error(`No backend could be started. ${failures.join(' ')}`);
 }

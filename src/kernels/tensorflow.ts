@@ -2,10 +2,14 @@
 import { existsSync } from 'node:fs';
 import util from 'node:util';
 import { messageOf } from '../data/options';
+import { requireInstalled } from './installed';
 import * as tf from './tf';
 
 const gpuPackage = '@tensorflow/tfjs-node-gpu';
 const cpuPackage = '@tensorflow/tfjs-node';
+const cuda = 'CUDA 11.2 and cuDNN 8.1';
+
+class NotInstalled extends Error {}
 
 /** What we use of that package's backend, as it is in 4.22. */
 interface Backend extends tf.KernelBackend {
@@ -43,7 +47,7 @@ const gather: tf.KernelFunc = (call) => {
 /** Whether the package is installed. One that is installed but does not load is an error. */
 function requirePackage(name: string): boolean {
   try {
-    require(name);
+    requireInstalled(name);
     return true;
   } catch (cause) {
     const [reason] = messageOf(cause).split('\n');
@@ -56,18 +60,20 @@ function requirePackage(name: string): boolean {
 /** Loads the first of `packages` that is installed, unless the program has loaded one itself. */
 async function open(packages: string[]): Promise<Backend> {
   restoreUtil();
+  // Recent GPUs would otherwise round the factors of every product to 10 bits.
+  process.env.NVIDIA_TF32_OVERRIDE ??= '0';
   if (!tf.findBackendFactory('tensorflow')) {
     const previous = tf.getBackend();
     if (!packages.some(requirePackage)) {
-      throw new Error(
-        `neither ${gpuPackage} nor ${cpuPackage} is installed. Run \`npm install ${gpuPackage}\`, which needs CUDA`,
+      throw new NotInstalled(
+        `neither ${gpuPackage} nor ${cpuPackage} is installed. Run \`npm install ${gpuPackage}\`, which needs ${cuda}`,
       );
     }
     // The package makes itself the current backend as it loads, even if it then fails or is not wanted.
     if (previous) await tf.setBackend(previous);
   }
   const backend = running();
-  if (!backend) throw new Error("TensorFlow's binding failed to start. Check its CUDA and cuDNN versions");
+  if (!backend) throw new Error(`TensorFlow's binding failed to start. It needs ${cuda}`);
   if (tf.getKernel(tf.GatherV2, 'tensorflow')) tf.unregisterKernel(tf.GatherV2, 'tensorflow');
   tf.registerKernel({ kernelName: tf.GatherV2, backendName: 'tensorflow', kernelFunc: gather });
   return backend;
@@ -90,9 +96,17 @@ export function tensorflowLoader(mayHaveGpu = mayHaveCuda) {
       const given = process.env.TF_CPP_MIN_LOG_LEVEL;
       // libtensorflow reads this once, and otherwise logs every CUDA library that it looks for.
       process.env.TF_CPP_MIN_LOG_LEVEL ??= '3';
-      const backend = await open([gpuPackage]).catch(() => undefined);
-      if (given === undefined) delete process.env.TF_CPP_MIN_LOG_LEVEL;
-      return backend?.isUsingGpuDevice ?? false;
+      try {
+        if ((await open([gpuPackage])).isUsingGpuDevice) return true;
+        throw new Error(
+          `${gpuPackage} found no GPU that it can use. It needs ${cuda}, and does not work with CUDA 12 alone`,
+        );
+      } catch (error) {
+        if (error instanceof NotInstalled) return false;
+        throw error;
+      } finally {
+        if (given === undefined) delete process.env.TF_CPP_MIN_LOG_LEVEL;
+      }
     },
   };
 }

@@ -30,7 +30,7 @@ export interface AttentionOptions extends AttendSettings {
 export interface Attended {
   /** [batch, heads, queries, valueDim] */
   out: tf.Tensor4D;
-  /** [batch, heads, queries]: the log of each softmax's denominator, or -Infinity for a query that sees nothing. */
+  /** [batch, heads, queries]: the log of each softmax's denominator, or at most -1e30 for a query that sees nothing. */
   lse: tf.Tensor3D;
 }
 

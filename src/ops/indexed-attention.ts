@@ -49,7 +49,7 @@ export function attendIndexed(inputs: IndexedInputs, settings: IndexedSettings):
 /** Joins attention over separate sets of keys into attention over all of them. Differentiable. */
 export function mergeAttended(parts: readonly Attended[]): Attended {
   const merged = tf.tidy(() => {
-    // A finite floor keeps empty parts, whose log-sum-exp is -Infinity, from making NaN.
+    // A finite floor keeps empty parts, whose log-sum-exp may be -Infinity, from making NaN.
     const floored = parts.map(({ lse }) => tf.maximum(lse, -1e30));
     const peak = withoutGradient(() =>
       tf.maximum(
@@ -63,7 +63,7 @@ export function mergeAttended(parts: readonly Attended[]): Attended {
     const shares = parts.map(({ out }, i) => tf.mul(out, tf.expandDims(tf.div(weights[i], total), 3)));
     return [
       shares.reduce((a, b) => tf.add(a, b)),
-      tf.where(empty, tf.fill(peak.shape, -Infinity), tf.add(peak, tf.log(total))),
+      tf.where(empty, tf.fill(peak.shape, -1e30), tf.add(peak, tf.log(total))),
     ];
   });
   return { out: merged[0] as tf.Tensor4D, lse: merged[1] as tf.Tensor3D };

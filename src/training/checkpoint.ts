@@ -101,7 +101,7 @@ export async function requireWritable(folder: string, { options, metadata, files
     throw new Error(`${folder} holds a whole model, which these adapters would replace. Choose another folder.`);
   const own = there ? filesOf(there) : [];
   for (const name of there ? [...Object.keys(files), 'training.safetensors'] : allFiles) {
-    if (!own.includes(name) && (await storage().withFile(folder, name, async () => true))) {
+    if (!own.includes(name) && (await storage(folder).withFile(folder, name, async () => true))) {
       throw new Error(`${folder} holds a ${name} that is not part of a longspan checkpoint. Choose another folder.`);
     }
   }
@@ -109,7 +109,7 @@ export async function requireWritable(folder: string, { options, metadata, files
 }
 
 /** Creates the folder, so that a path that cannot be written to fails before any training is spent on it. */
-export const prepareFolder = (folder: string): Promise<void> => storage().commit(folder, new Map(), []);
+export const prepareFolder = (folder: string): Promise<void> => storage(folder).commit(folder, new Map(), []);
 
 export async function writeCheckpoint(folder: string, checkpoint: Checkpoint, saved?: SavedRun): Promise<void> {
   const replaced = await requireWritable(folder, checkpoint);
@@ -128,7 +128,7 @@ export async function writeCheckpoint(folder: string, checkpoint: Checkpoint, sa
   for (const [name, value] of Object.entries(files))
     contents.set(name, name === tablesFile ? encodeSafetensors(value as HostTensors) : encodeJson(name, value));
   if (saved) contents.set('training.safetensors', encodeSafetensors(saved.tensors));
-  await storage().commit(
+  await storage(folder).commit(
     folder,
     contents,
     replaced.filter((name) => !contents.has(name)),
@@ -158,7 +158,7 @@ function present<T>(contents: T | undefined, folder: string, name: string): T {
 }
 
 const readTensors = async (folder: string, name: string, decode: Decode = decodeSafetensors) =>
-  present(await storage().withFile(folder, name, decode), folder, name);
+  present(await storage(folder).withFile(folder, name, decode), folder, name);
 
 export async function openCheckpoint(folder: string): Promise<OpenedCheckpoint> {
   const { kind, options, metadata, files: names } = await readConfig(folder);

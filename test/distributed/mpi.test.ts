@@ -1,6 +1,7 @@
 import { existsSync, readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, it } from 'vitest';
+import { readLaunch } from '../../src/data/launch';
 import { columns, ratings, tiny, workspace } from '../cli/support';
 import { describeNeeding } from '../support/needs';
 import { expectClose } from '../support/reference';
@@ -84,6 +85,13 @@ describeNeeding('mpirun', !hasMpi && 'install openmpi-bin and mpich', () => {
     expect(read('cut/training.safetensors')).toEqual(read('whole/training.safetensors'));
   });
 
+  // Open MPI's launcher is a PMIx server, as srun is. Its own variables give way to Slurm's.
+  it('joins ranks that only PMIx and Slurm describe', async () => {
+    const asSlurm = 'env -u OMPI_COMM_WORLD_SIZE SLURM_STEP_NUM_TASKS=2 SLURM_STEP_TASKS_PER_NODE=2'.split(' ');
+    const { stdout } = await succeed('slurm whole', { script: faults, through: [...mpirun('Open MPI'), ...asSlurm] });
+    expect(stdout).toBe('10 steps on 2 ranks\n');
+  });
+
   it('ends the job on an error of one rank, and shows it', async () => {
     const { code, stderr } = await launch('failed error', under('MPICH')).done;
     expect(code).not.toBe(0);
@@ -113,4 +121,11 @@ it('names the fix when the MPI library is missing', async () => {
   const { code, stderr } = await launch(`train rec ${tiny} --out none`, { env }).done;
   expect(code).toBe(1);
   expect(stderr).toMatch(/^error: on rank 1: Cannot run under mpirun: .* Set LONGSPAN_MPI_LIBRARY to its path\.\n$/);
+});
+
+it("reads Slurm's variables, and warns of tasks that cannot find each other", async () => {
+  const env = { SLURM_STEP_NUM_TASKS: '7', SLURM_STEP_TASKS_PER_NODE: '2(x3),1', SLURM_NODEID: '2' };
+  expect(readLaunch({ ...env, PMIX_RANK: '5' })).toEqual({ family: 'PMIx', rank: 5, size: 7, localSize: 2 });
+  expect(readLaunch({ ...env, PMIX_RANK: '6', SLURM_NODEID: '3' }).localSize).toBe(1);
+  expect((await succeed(`train rec ${tiny} --epochs 1 --out stray`, { env })).stderr).toContain('srun --mpi=pmix');
 });

@@ -25,7 +25,7 @@ export function writeRatings(folder) {
 }
 
 const epilogue = "console.log('ran on', require('@tensorflow/tfjs').getBackend(), process.version);";
-const programs = {
+export const programs = {
   import: [
     'first.mjs',
     `import { createRequire } from 'node:module';\n${readmeExample}const require = createRequire(import.meta.url);\n${epilogue}`,
@@ -50,10 +50,9 @@ export function itRunsOnNative(installed, majors = [20, 24]) {
         const { folder, env } = await start();
         const [name, text] = programs[how];
         writeFileSync(join(folder, name), text);
-        const { stdout, stderr } = await run(folder, 'node', [name], env);
-        expect(stdout).toMatch(/'ndcg@10': [01].*\{ id: '\d+', score: /s);
-        expect(stdout).toContain(`ran on native v${major}.`);
-        expect(stderr).not.toContain('longspan:');
+        const output = await run(folder, 'node', [name], env);
+        expectRanOnNative(output);
+        expect(output.stdout).toContain(`ran on native v${major}.`);
       },
       installTimeout,
     );
@@ -68,4 +67,11 @@ export function itRunsOnNative(installed, majors = [20, 24]) {
       installTimeout,
     );
   }
+}
+
+/** What the README's first example prints, with the line that `programs` add. */
+export function expectRanOnNative({ stdout, stderr }) {
+  expect(stdout).toMatch(/['"]ndcg@10['"]: [01].*id: ['"]\d+['"],\s+score: /s);
+  expect(stdout).toContain('ran on native');
+  expect(stderr).not.toContain('longspan:');
 }

@@ -7,6 +7,7 @@ import { messageOf } from '../../src/data/options';
 import { tiling } from '../../src/kernels/composite/register';
 import { loadAddon, supportedInstructionSets } from '../../src/kernels/native/addon';
 import { mayHaveGpu } from '../../src/kernels/webgpu/dawn';
+import { installReal } from '../tensorflow/package';
 
 tf.env().set('PROD', true); // silences the stock cpu backend's advertisement
 
@@ -95,6 +96,7 @@ export function describeBackends(name, body, { everyInstructionSet = false } = {
     }
     describe(`${name} on ${backend}`, () => {
       beforeAll(async () => {
+        if (backend === 'tensorflow') installReal();
         await useBackend(backend);
         // On cpu, composite kernels take the smallest tiles, so that small cases cover the joins between them.
         tiling.elements = backend === 'cpu' ? 1 : usualTile;

@@ -2,13 +2,18 @@
  * The library as a user gets it: packed, and installed from the tarball in an empty folder, once for the whole run.
  * LONGSPAN_TEST_SCRATCH names a folder that keeps the result for later runs. Empty it to pack anew.
  */
-import { execFile } from 'node:child_process';
+import { execFile, spawnSync } from 'node:child_process';
 import { cpSync, existsSync, mkdirSync, mkdtempSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
 
 const root = resolve(__dirname, '..', '..');
+
+/** Whether the Windows addon can be built and run here. */
+export const hasWine =
+  process.arch === 'x64' &&
+  ['wine', 'x86_64-w64-mingw32-g++-posix'].every((name) => spawnSync('which', [name]).status === 0);
 
 /** The time to allow a hook or test that may be the one to pack and install. */
 export const installTimeout = 900_000;
@@ -70,6 +75,14 @@ export async function tarball() {
     // This is the `prepack` script. Outside CI, which has compiled them all, it keeps to this CPU's instruction set.
     const sets = process.env.CI ? ['--all'] : [];
     await run(copy, process.execPath, [join(root, 'scripts/build-addon.mjs'), ...sets, '--prebuild', 'prebuilds']);
+    if (hasWine)
+      await run(copy, process.execPath, [
+        join(root, 'scripts/build-addon.mjs'),
+        '--target',
+        'win32-x64',
+        '--prebuild',
+        'prebuilds',
+      ]);
     const { stdout } = await run(copy, 'npm', ['pack', '--silent']);
     renameSync(join(copy, stdout.trim()), join(folder, 'longspan.tgz'));
     rmSync(copy, { recursive: true });

@@ -20,6 +20,8 @@ export function expectClose(actual, expected, tolerance = 2e-5, label = 'value')
   let scale = 1;
   for (const value of expected) if (Number.isFinite(value)) scale = Math.max(scale, Math.abs(value));
   for (let i = 0; i < expected.length; i++) {
+    // The log of an empty sum may be held as -1e30.
+    if (expected[i] === -Infinity && actual[i] <= -1e30) continue;
     if (actual[i] !== expected[i] && !(Math.abs(actual[i] - expected[i]) <= tolerance * scale)) {
       expect.fail(`${label}[${i}] is ${actual[i]}, but should be ${expected[i]}`);
     }

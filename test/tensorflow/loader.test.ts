@@ -66,15 +66,17 @@ describeWithPackage('loading tfjs-node', () => {
   });
 
   it.each([
-    ['a GPU', standInBinding({ gpu: true }), true],
-    ['no GPU', standInBinding({ gpu: false }), false],
-    ['no binding', undefined, false],
-  ])('is taken by auto or passed over in silence, given %s', async (_, binding, taken) => {
-    const warn = vi.spyOn(console, 'warn');
+    ['a GPU', standInBinding({ gpu: true }), /^$/],
+    ['no GPU', standInBinding({ gpu: false }), /Not tensorflow.*CUDA 11.2 and cuDNN 8.1.*CUDA 12/],
+    ['no binding', undefined, /Not tensorflow.*npm rebuild/],
+  ])('is taken by auto, or passed over with the reason, given %s', async (given, binding, said) => {
+    const warn = vi.spyOn(console, 'warn').mockImplementation(() => {});
+    vi.stubEnv('NVIDIA_TF32_OVERRIDE', undefined);
     install([gpuPackage], binding);
     backendLoaders.tensorflow = tensorflowLoader(() => true);
-    expect((await useBackend('auto')) === 'tensorflow').toBe(taken);
-    expect(warn.mock.calls.join()).not.toMatch(/tensorflow/i);
+    expect((await useBackend('auto')) === 'tensorflow').toBe(given === 'a GPU');
+    expect(warn.mock.calls.filter(([text]) => text.startsWith?.('longspan')).join()).toMatch(said);
+    expect(process.env.NVIDIA_TF32_OVERRIDE).toBe('0');
   });
 
   it('works without the functions that Node 23 removed', async () => {

@@ -58,3 +58,10 @@ export function install(installed, binding?) {
   };
   return asked;
 }
+
+/** The package over a binding that was built against a real libtensorflow, which LONGSPAN_TFJS_BINDING names. */
+export function installReal() {
+  const file = process.env.LONGSPAN_TFJS_BINDING;
+  if (!(file && folder)) throw new Error('The tensorflow backend needs LONGSPAN_TFJS_NODE and LONGSPAN_TFJS_BINDING.');
+  if (!require('@tensorflow/tfjs').findBackendFactory('tensorflow')) install([gpuPackage], require(resolve(file)));
+}

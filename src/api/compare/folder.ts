@@ -54,7 +54,7 @@ async function requireOwnReports(folder: string): Promise<void> {
     ['report.html', generatorTag],
     ['report.json', `"format": "${comparisonFormat}"`],
   ]) {
-    const isOwn = await storage().withFile(folder, name, async ({ size, read }) => {
+    const isOwn = await storage(folder).withFile(folder, name, async ({ size, read }) => {
       const start = new Uint8Array(Math.min(size, 256));
       await read(start, 0);
       return new TextDecoder().decode(start).includes(mark);
@@ -126,6 +126,6 @@ export class ComparisonFolder {
       name,
       [Buffer.from(`${text}\n`)],
     ]);
-    return storage().commit(this.path, new Map(files), []);
+    return storage(this.path).commit(this.path, new Map(files), []);
   }
 }

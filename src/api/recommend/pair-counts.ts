@@ -2,6 +2,7 @@ import { Catalogue } from '../../data/interactions/catalogue';
 import type { Interactions } from '../../data/interactions/interactions';
 import type { SplitOptions } from '../../data/interactions/split';
 import { flag, parseOptions } from '../../data/options';
+import { atLocation, filesOf, type ModelLocation } from '../../data/storage/held';
 import { decodeShapes } from '../../data/storage/safetensors';
 import * as v from '../../data/valibot';
 import { openCheckpoint, tablesFile, tablesIn, writeCheckpoint } from '../../training/checkpoint';
@@ -49,7 +50,16 @@ export class PairCounts extends Ranker {
   }
 
   /** Opens a folder that `save` wrote. */
-  static async load(folder: string): Promise<PairCounts> {
+  static load(location: ModelLocation): Promise<PairCounts> {
+    return atLocation('PairCounts.load', location, PairCounts.open);
+  }
+
+  /** What `save` writes, as `File` objects to download or upload. Loading takes them as they are. */
+  toFiles(): Promise<File[]> {
+    return filesOf((folder) => this.save(folder));
+  }
+
+  private static async open(folder: string): Promise<PairCounts> {
     const { kind, options, files, readWeights } = await openCheckpoint(folder);
     if (kind !== 'PairCounts') throw new Error(`${folder} holds a ${kind}, not a PairCounts. Open it with loadModel.`);
     // It has no weights, but a folder that is not whole was not copied whole.

@@ -103,9 +103,11 @@ export async function downloadDataset(name: DatasetName, options: DownloadOption
     return path;
   } catch (cause) {
     signal?.throwIfAborted();
+    const reason = reasonOf(cause);
+    const retry = /certificate|TLS|SSL/i.test(reason) ? "The server's certificate is not accepted, so" : 'Try again,';
     throw new Error(
-      `Cannot download ${url}: ${reasonOf(cause)}. Try again, set LONGSPAN_MIRROR to another source, or fetch the ` +
-        'archive yourself and give its path.',
+      `Cannot download ${url}: ${reason}. ${retry} set LONGSPAN_MIRROR to the URL of another folder that holds ${name}.zip, ` +
+        'or get the archive elsewhere and give its path in place of its name.',
       { cause },
     );
   }

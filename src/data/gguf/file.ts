@@ -1,9 +1,7 @@
-/** A GGUF model on disk, in one file or in numbered parts. */
-import { basename, dirname } from 'node:path';
+/** A GGUF model, in one file or in numbered parts. */
 import { decodeBlocks, packedBytes } from '../packed/formats';
-import { nodeStorage } from '../storage/node';
 import type { HostTensor, HostTensors } from '../storage/safetensors';
-import type { Source } from '../storage/storage';
+import { type Source, storage } from '../storage/storage';
 import { blockFormats } from './blocks';
 import { damagedFile } from './extent';
 import { checkTensors, type Metadata, readHeader, type StoredTensor, sizeOf } from './header';
@@ -19,7 +17,7 @@ export interface GgufFile {
 }
 
 async function withSource<T>(path: string, use: (source: Source) => Promise<T>): Promise<T> {
-  const result = await nodeStorage.withFile(dirname(path), basename(path), use);
+  const result = await storage(path).withFile(...storage(path).parted(path), use);
   if (result === undefined) throw new Error(`${path} does not exist. Check the path, or download it.`);
   return result;
 }

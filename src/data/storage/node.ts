@@ -3,10 +3,10 @@
  * which a rename turns into another, and then moved into place. Readers look in the second first, so that rename is
  * the moment at which the new files take over, and the next writer finishes any move that was interrupted.
  */
-import { access, constants, type FileHandle, mkdir, open, readdir, rename, rm, rmdir } from 'node:fs/promises';
-import { join } from 'node:path';
+import { access, constants, type FileHandle, mkdir, open, readdir, rename, rm, rmdir, stat } from 'node:fs/promises';
+import { basename, dirname, join, resolve } from 'node:path';
 import { messageOf } from '../options';
-import type { Files, Storage } from './storage';
+import type { Files, Storage } from './types';
 
 const isMissing = (error: unknown) => ['ENOENT', 'ENOTDIR'].includes((error as NodeJS.ErrnoException).code ?? '');
 const unlessMissing = (error: unknown) => (isMissing(error) ? undefined : Promise.reject(error));
@@ -107,4 +107,12 @@ export const nodeStorage: Storage = {
     queue = done.catch(() => {});
     return done;
   },
+
+  async look(path) {
+    const entry = await stat(path).catch(() => undefined);
+    return entry && (entry.isDirectory() ? readdir(path).catch(() => []) : 'file');
+  },
+  lasting: (path) => resolve(path),
+  parted: (path) => [dirname(path), basename(path)],
+  joined: join,
 };

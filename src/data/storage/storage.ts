@@ -1,37 +1,24 @@
-/** Folders of model files. The Node entry point supplies the file system; browsers have none. */
+/** Folders of model files: on disk, which the Node entry point supplies, at a URL, in IndexedDB or in memory. */
 import { messageOf } from '../options';
+import { heldFolder, heldStorage } from './held';
+import { indexedStorage } from './indexed';
+import type { Storage } from './types';
+import { webStorage } from './web';
 
-/** A file that is read in parts, so that a header can be checked before anything large is allocated. */
-export interface Source {
-  /** For messages. */
-  readonly path: string;
-  readonly size: number;
-  /** Fills `into` with the bytes from `offset` on. */
-  read(into: Uint8Array, offset: number): Promise<void>;
-}
+export type { Files, Source, Storage } from './types';
 
-/** Each file's contents, in pieces. */
-export type Files = Map<string, Uint8Array[]>;
-
-export interface Storage {
-  /** Calls `use` with the file open, or gives undefined if it does not exist. */
-  withFile<T>(folder: string, name: string, use: (source: Source) => Promise<T>): Promise<T | undefined>;
-  /**
-   * Writes the files and removes those named in `obsolete`. Whenever it is interrupted, `withFile` afterwards sees
-   * either all the old files or all the new ones.
-   */
-  commit(folder: string, files: Files, obsolete: readonly string[]): Promise<void>;
-}
-
-let current: Storage | undefined;
+/** Without a file system, a path is relative to the page. */
+let local = webStorage;
 
 export function setStorage(implementation: Storage): void {
-  current = implementation;
+  local = implementation;
 }
 
-export function storage(): Storage {
-  if (!current) throw new Error('Saving and loading folders needs a file system, so it works only in Node.');
-  return current;
+/** The storage that a path belongs to. */
+export function storage(path: string): Storage {
+  if (/^https?:\/\//i.test(path)) return webStorage;
+  if (/^indexeddb:\/\//.test(path)) return indexedStorage;
+  return heldFolder(path) ? heldStorage : local;
 }
 
 const largestJson = 2 ** 28;
@@ -56,7 +43,7 @@ export function parseJson(bytes: Uint8Array, what: string): unknown {
 
 /** What `parse` makes of a small file, or undefined if it does not exist. */
 export function readWhole<T>(folder: string, name: string, parse: (bytes: Uint8Array, path: string) => T) {
-  return storage().withFile(folder, name, async (source) => {
+  return storage(folder).withFile(folder, name, async (source) => {
     if (source.size > largestJson)
       throw new Error(`${source.path} has ${source.size} bytes; the limit for JSON is 256 MiB.`);
     const bytes = new Uint8Array(source.size);

@@ -33,7 +33,7 @@ export interface AttentionAttrs extends DropoutAttrs {
 
 /**
  * Exact softmax attention: [out, lse], shaped [batch, heads, queries, valueDim] and [batch, heads, queries].
- * A query that sees no key gives 0 and -Infinity.
+ * A query that sees no key gives 0 and -Infinity, or -1e30 on `webgpu`, whose shaders may assume that all is finite.
  */
 export const FusedAttention = defineKernel<AttentionInputs, AttentionAttrs, tf.Tensor[]>('FusedAttention', {
   inputs: ['q', 'k', 'v', 'bias', 'queryPositions', 'keyPositions'],

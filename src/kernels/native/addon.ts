@@ -3,6 +3,7 @@ import { existsSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { familySync, MUSL } from 'detect-libc';
 import { messageOf } from '../../data/options';
+import { packageFolder, requireInstalled } from '../installed';
 import { defaultThreadCount } from './threads';
 
 export type AddonArguments = Record<string, unknown>;
@@ -16,20 +17,26 @@ export interface Addon {
 
 type Functions = Record<string, ((args: AddonArguments) => void) | undefined>;
 
-const root = join(__dirname, '..', '..', '..');
 const platform = `${process.platform}-${process.arch}`;
 
-const advice = 'install a C++ compiler and run "npm rebuild longspan"';
+const compiler = process.platform === 'win32' ? "MinGW-w64's g++" : 'a C++ compiler';
+const advice = `install ${compiler} and run "npm rebuild longspan"`;
 
 /** What was compiled on this machine comes before what the package carries. */
 function fileOf(name: string): string | undefined {
+  const root = packageFolder();
+  if (!root) {
+    throw new Error(
+      'longspan has been bundled, and its addon was left behind. Set LONGSPAN_ROOT to a copy of node_modules/longspan, or keep the package out of the bundle',
+    );
+  }
   const folders = [join('build', platform), join('prebuilds', familySync() === MUSL ? `${platform}-musl` : platform)];
   return folders.map((folder) => join(root, folder, `${name}.node`)).find(existsSync);
 }
 
 function open<Exports>(file: string): Exports {
   try {
-    return require(resolve(file));
+    return requireInstalled(resolve(file));
   } catch (cause) {
     throw new Error(`the addon does not load on this system (${messageOf(cause).split('\n')[0]}); ${advice}`, {
       cause,
@@ -42,6 +49,8 @@ export function supportedInstructionSets(): string[] {
   const detector = fileOf('cpu');
   const sets = detector ? open<{ sets: string }>(detector).sets.split(' ').filter(fileOf) : [];
   if (sets.length > 0) return sets;
+  if (process.env.LONGSPAN_ROOT)
+    throw new Error(`LONGSPAN_ROOT holds no prebuilds/${platform}. Set it to a copy of node_modules/longspan`);
   throw new Error(`the addon is not built for this CPU (${platform}); ${advice}`);
 }
 

@@ -18,7 +18,6 @@ import {
   widths,
 } from './attention-tiles';
 import type { Gpu } from './gpu';
-import { asBits } from './program';
 import { webgpu } from './register';
 import { blockStorer, tileLoader } from './tiles';
 
@@ -60,7 +59,7 @@ const forwardCode = `${pairsCode} ${byQueriesCode}
     let i = lane % 4;
     let row = rowOf[lane / 8 * 4 + i];
     if (lane % 8 < 4 && row >= 0) {
-      lse[firstRow + row] = select(MINUS_INFINITY_BITS, bitcast<u32>(peak[i] + log(divisor[i])), total[i] > 0);
+      lse[firstRow + row] = select(LOWEST, peak[i] + log(divisor[i]), total[i] > 0);
     }
   }
 
@@ -71,17 +70,17 @@ const forwardCode = `${pairsCode} ${byQueriesCode}
 const mergeCode = `fn main(i: i32) {
   let row = i / u.valueDim;
   var peak = LOWEST;
-  for (var split = 0; split < u.splits; split++) { peak = max(peak, floatOrLowest(levels[split * u.rows + row])); }
+  for (var split = 0; split < u.splits; split++) { peak = max(peak, levels[split * u.rows + row]); }
   var sums = vec2f();
   for (var split = 0; split < u.splits; split++) {
     let level = levels[split * u.rows + row];
-    if (level != MINUS_INFINITY_BITS) {
-      sums += exp(bitcast<f32>(level) - peak) * vec2f(1, pieces[split * u.rows * u.valueDim + i]);
+    if (level > LOWEST) {
+      sums += exp(level - peak) * vec2f(1, pieces[split * u.rows * u.valueDim + i]);
     }
   }
   let divisor = max(sums.x, 0.5);
   out[i] = sums.y / divisor;
-  if (i % u.valueDim == 0) { lse[row] = select(MINUS_INFINITY_BITS, bitcast<u32>(peak + log(divisor)), sums.x > 0); }
+  if (i % u.valueDim == 0) { lse[row] = select(LOWEST, peak + log(divisor), sums.x > 0); }
 }`;
 
 function attend(inputs: PlanInputs & { v: tf.Tensor }, attrs: PlanAttrs, gpu: Gpu): tf.Tensor[] {
@@ -96,7 +95,7 @@ function attend(inputs: PlanInputs & { v: tf.Tensor }, attrs: PlanAttrs, gpu: Gp
   gpu.run({
     name: 'attention',
     read: { q, k, v, plan },
-    write: { out: pieces, lse: asBits(levels) },
+    write: { out: pieces, lse: levels },
     ints: { ...ints, splits },
     floats,
     groups: tiles * splits,
@@ -105,8 +104,8 @@ function attend(inputs: PlanInputs & { v: tf.Tensor }, attrs: PlanAttrs, gpu: Gp
   if (splits > 1) {
     gpu.run({
       name: 'mergeAttention',
-      read: { pieces, levels: asBits(levels) },
-      write: { out, lse: asBits(lse) },
+      read: { pieces, levels },
+      write: { out, lse },
       ints: { rows, valueDim, splits },
       threads: out.size,
       code: mergeCode,

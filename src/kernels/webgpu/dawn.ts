@@ -6,7 +6,12 @@ import { messageOf } from '../../data/options';
 let instance: GPU | undefined;
 
 export async function dawnGpu(): Promise<GPU> {
-  const { create, globals } = await import('webgpu').catch((cause) => {
+  // Named so that no bundler looks for it.
+  const name = ['web', 'gpu'].join('');
+  const opening: Promise<{ create(flags: string[]): GPU; globals: object }> = import(
+    /* webpackIgnore: true */ /* @vite-ignore */ name
+  );
+  const { create, globals } = await opening.catch((cause) => {
     const missing = String(cause?.code).endsWith('MODULE_NOT_FOUND');
     const reason = missing ? 'is not installed. Run `npm install webgpu`' : `did not load (${messageOf(cause)})`;
     throw new Error(`the "webgpu" package ${reason}`, { cause });

@@ -39,9 +39,13 @@ function finite({ x }: { x: tf.Tensor }, _: object, gpu: Gpu): tf.Tensor {
   return out;
 }
 
+/** A word of zeros, and then the first bits of 2/π. */
+const twoOverPi = [0, 0xa2f9836e, 0x4e441529, 0xfc2757d1, 0xf534ddc0, 0xdb629599, 0x3c439041, 0xfe5163ab];
+
 /**
  * sin(x + quarterTurns · π/2). WGSL's own is held only to 2⁻¹¹, and only between -π and π, which is too little for
- * rotary angles. This takes off multiples of π/2 in three pieces, then sums the Taylor series.
+ * rotary angles. This finds the fraction of a turn in whole numbers (Payne and Hanek, 1983), which a compiler may regroup
+ * as it likes, and then sums the Taylor series.
  */
 function sine(x: tf.Tensor, quarterTurns: number, gpu: Gpu): tf.Tensor {
   const out = gpu.output(x.shape);
@@ -51,13 +55,27 @@ function sine(x: tf.Tensor, quarterTurns: number, gpu: Gpu): tf.Tensor {
     write: { out },
     ints: { quarterTurns },
     threads: x.size,
-    code: `fn main(i: i32) {
-      let turns = round(f32(x[i]) * ${2 / Math.PI});
-      let r = fma(turns, -7.549789954891882e-8, fma(turns, -4.837512969970703e-4, fma(turns, -1.5703125, f32(x[i]))));
+    code: `var<private> digits = array(${twoOverPi.map((word) => `${word}u`).join(', ')});
+    fn digitsFrom(bit: u32) -> u32 {
+      return (digits[bit / 32] << (bit % 32)) | ((digits[bit / 32 + 1] >> 1) >> (31 - bit % 32));
+    }
+    fn main(i: i32) {
+      var r = f32(x[i]);
+      var quadrant = u.quarterTurns;
+      if (abs(r) > 0.75) {
+        let bits = bitcast<u32>(abs(r));
+        let mantissa = (bits & 0x7fffffu) | 0x800000u;
+        let low = digitsFrom((bits >> 23) - 88);
+        let carried = (mantissa >> 16) * (low >> 16) + (((mantissa >> 16) * (low & 0xffffu)) >> 16) + (((mantissa & 0xffffu) * (low >> 16)) >> 16);
+        let size = mantissa * digitsFrom((bits >> 23) - 120) + carried;
+        let turn = select(size, 0u - size, r < 0);
+        let nearest = (turn + 0x20000000u) >> 30;
+        r = f32(bitcast<i32>(turn - (nearest << 30))) * ${(2 * Math.PI) / 2 ** 32};
+        quadrant += i32(nearest);
+      }
       let s = r * r;
       let odd = r * (1 - s / 6 * (1 - s / 20 * (1 - s / 42 * (1 - s / 72))));
       let even = 1 - s / 2 * (1 - s / 12 * (1 - s / 30 * (1 - s / 56)));
-      let quadrant = i32(turns) + u.quarterTurns;
       out[i] = select(odd, even, (quadrant & 1) != 0) * f32(1 - (quadrant & 2));
     }`,
   });

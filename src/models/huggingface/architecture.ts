@@ -1,5 +1,4 @@
 /** What is needed to translate one Hugging Face architecture into our options and parameter names. */
-import { isDeepStrictEqual } from 'node:util';
 import { describe } from '../../data/options';
 import type { HostTensor, HostTensors } from '../../data/storage/safetensors';
 import { isRecord } from '../../data/storage/storage';
@@ -70,7 +69,7 @@ export class ConfigReader {
   /** Options that are supported only at one value, which is also their default. */
   only(values: Record<string, unknown>): void {
     for (const [key, wanted] of Object.entries(values)) {
-      if (!isDeepStrictEqual(this.any(key) ?? wanted, wanted))
+      if (JSON.stringify(this.any(key) ?? wanted) !== JSON.stringify(wanted))
         this.refuse(key, `only ${JSON.stringify(wanted)} is supported`);
     }
   }

@@ -44,7 +44,9 @@ async function shardNames(folder: string): Promise<string[]> {
 async function readShards(folder: string, decode: Decode, skip: RegExp): Promise<HostTensors> {
   const all: HostTensors = new Map();
   for (const shard of await shardNames(folder)) {
-    const tensors = await storage().withFile(folder, shard, (source) => decode(source, (name) => skip.test(name)));
+    const tensors = await storage(folder).withFile(folder, shard, (source) =>
+      decode(source, (name) => skip.test(name)),
+    );
     if (!tensors)
       throw new Error(
         `${folder} has no ${shard}. Only safetensors weights can be read, so download or convert to those.`,

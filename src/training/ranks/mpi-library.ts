@@ -2,6 +2,7 @@
 import type { LibraryHandle } from 'koffi' with { 'resolution-mode': 'import' };
 import type { Launch } from '../../data/launch';
 import { messageOf } from '../../data/options';
+import { requireInstalled } from '../../kernels/installed';
 
 const libraryNames = {
   'Open MPI': ['libmpi.so.40', 'libmpi.40.dylib', '/opt/homebrew/lib/libmpi.40.dylib'],
@@ -35,20 +36,22 @@ const funneled = 1;
 function open(family: Launch['family']): LibraryHandle {
   let load: (name: string, options: { global: boolean }) => LibraryHandle;
   try {
-    ({ load } = require('koffi'));
+    ({ load } = requireInstalled<{ load: typeof load }>('koffi'));
   } catch (cause) {
     throw new Error('the package koffi did not load. Run "npm install koffi"', { cause });
   }
   const given = process.env.LONGSPAN_MPI_LIBRARY;
   const failures: string[] = [];
-  for (const name of given ? [given] : libraryNames[family]) {
+  for (const name of given ? [given] : family === 'PMIx' ? Object.values(libraryNames).flat() : libraryNames[family]) {
     try {
       return load(name, { global: true }); // Open MPI's plug-ins look for its symbols
     } catch (error) {
       failures.push(messageOf(error));
     }
   }
-  throw new Error(`the library of ${family} did not load (${failures[0]}). Set LONGSPAN_MPI_LIBRARY to its path`);
+  throw new Error(
+    `the library of ${family === 'PMIx' ? 'MPI' : family} did not load (${failures[0]}). Set LONGSPAN_MPI_LIBRARY to its path`,
+  );
 }
 
 function isOpenMpi(library: LibraryHandle): boolean {
@@ -62,9 +65,9 @@ function isOpenMpi(library: LibraryHandle): boolean {
 /** Calls on the world communicator. MPI's default on any failure is to end the job, so none returns an error. */
 export function loadMpi(family: Launch['family']) {
   const library = open(family);
-  if (isOpenMpi(library) !== (family === 'Open MPI'))
+  if (family !== 'PMIx' && isOpenMpi(library) !== (family === 'Open MPI'))
     throw new Error(`mpirun is that of ${family}, but the library is not. Set LONGSPAN_MPI_LIBRARY to the right one`);
-  const { handle, world, byte, float, sum, inPlace, ignoreStatus } = family === 'MPICH' ? mpich() : openMpi(library);
+  const { handle, world, byte, float, sum, inPlace, ignoreStatus } = isOpenMpi(library) ? openMpi(library) : mpich();
   const pointer = 'void *';
   const declare = (name: string, ...parameters: string[]) => library.func(name, 'int', parameters);
   const init = declare('MPI_Init_thread', pointer, pointer, 'int', pointer);

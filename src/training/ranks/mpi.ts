@@ -1,6 +1,6 @@
 /** `World` over MPI. */
 import { fstatSync } from 'node:fs';
-import { type Launch, launch } from '../../data/launch';
+import { isStrayTask, type Launch, launch } from '../../data/launch';
 import { messageOf } from '../../data/options';
 import { loadMpi, type Mpi } from './mpi-library';
 import { setWorld, type World } from './world';
@@ -106,7 +106,7 @@ function join({ family, rank, size }: Launch): World {
   const found = mpi.init();
   if (found !== size) {
     throw new Error(
-      `mpirun started ${size} ranks, but the library sees ${found}. Set LONGSPAN_MPI_LIBRARY to the one that belongs to this mpirun`,
+      `${size} ranks were started, but the library sees ${found}. Set LONGSPAN_MPI_LIBRARY to ${family === 'PMIx' ? 'one that is built with PMIx' : 'the one that belongs to this mpirun'}`,
     );
   }
   const joined = new MpiWorld(mpi, rank, size);
@@ -125,6 +125,11 @@ function join({ family, rank, size }: Launch): World {
  * that fails before it has joined, and the others would wait for ever.
  */
 export function joinMpiJob(): void {
+  if (isStrayTask) {
+    console.warn(
+      'longspan: srun started several tasks without MPI, so each works alone. Use "srun --mpi=pmix" to train together, or set LONGSPAN_MPI=off if this is meant.',
+    );
+  }
   if (!launch) return;
   process.env.LONGSPAN_MPI = 'off'; // a child process inherits the launcher's variables, but is no rank
   try {

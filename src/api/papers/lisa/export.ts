@@ -65,7 +65,7 @@ export async function writeCompressed(folder: string, model: Compressed): Promis
   requirePath(folder);
   if (!isManifest(await readJson(folder, manifestFile).catch(() => undefined))) {
     for (const name of [manifestFile, booksFile, codesFile, restFile]) {
-      if (await storage().withFile(folder, name, async () => true))
+      if (await storage(folder).withFile(folder, name, async () => true))
         throw new Error(`${folder} holds a ${name} that is not part of a LISA export. Choose another folder.`);
     }
   }
@@ -85,7 +85,7 @@ export async function writeCompressed(folder: string, model: Compressed): Promis
     [codesFile, tables.map(({ codes, codewords }) => packCodes(codes, codewords))],
     [restFile, tensors(false)],
   ]);
-  await onFirstRank('saving a model', () => storage().commit(folder, files, []));
+  await onFirstRank('saving a model', () => storage(folder).commit(folder, files, []));
 }
 
 export async function readCompressed(folder: string): Promise<Compressed> {
@@ -109,7 +109,7 @@ export async function readCompressed(folder: string): Promise<Compressed> {
   // BERT4Rec has its mask token after the items.
   const rows = items.size + Number(manifest.kind === 'BERT4Rec');
   const sizes = manifest.tables.map(({ books, codewords }) => packedBytes(rows * books, codewords));
-  const tables = await storage().withFile(folder, codesFile, async (source) => {
+  const tables = await storage(folder).withFile(folder, codesFile, async (source) => {
     const expected = sizes.reduce((a, b) => a + b);
     if (source.size !== expected) throw damaged(`${codesFile} has ${source.size} bytes instead of ${expected}`);
     const bytes = new Uint8Array(expected);
@@ -122,7 +122,7 @@ export async function readCompressed(folder: string): Promise<Compressed> {
   if (!tables) throw damaged(`it lacks ${codesFile}`);
   const weights: HostTensors = new Map();
   for (const file of [booksFile, restFile]) {
-    const tensors = await storage().withFile(folder, file, decodeSafetensors);
+    const tensors = await storage(folder).withFile(folder, file, decodeSafetensors);
     if (!tensors) throw damaged(`it lacks ${file}`);
     for (const [name, tensor] of tensors) weights.set(name, tensor);
   }

@@ -1,5 +1,6 @@
 import type { Catalogue } from '../../../data/interactions/catalogue';
 import { describe, parseOptions } from '../../../data/options';
+import { atLocation, filesOf, type ModelLocation } from '../../../data/storage/held';
 import { DecodingCache } from '../../../inference/cache';
 import * as tf from '../../../kernels/tf';
 import { Lisa } from '../../../layers/attention/lisa';
@@ -123,8 +124,17 @@ export class LISARecommender extends Ranker {
   }
 
   /** Opens a folder that `save` wrote. */
-  static async load(folder: string): Promise<LISARecommender> {
-    return new LISARecommender(await readCompressed(folder), folder);
+  static load(location: ModelLocation): Promise<LISARecommender> {
+    return atLocation(
+      'LISARecommender.load',
+      location,
+      async (folder) => new LISARecommender(await readCompressed(folder), folder),
+    );
+  }
+
+  /** What `save` writes, as `File` objects to download or upload. Loading takes them as they are. */
+  toFiles(): Promise<File[]> {
+    return filesOf((folder) => this.save(folder));
   }
 
   /** Writes bit-packed codes, the books and the rest of the network. An interrupted save leaves the earlier one whole. */

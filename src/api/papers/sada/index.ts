@@ -1,4 +1,5 @@
-import { describe, flag, instance, integer, parseOptions } from '../../../data/options';
+import { flag, instance, integer, parseOptions } from '../../../data/options';
+import { atLocation, filesOf, type ModelLocation } from '../../../data/storage/held';
 import { isRecord } from '../../../data/storage/storage';
 import * as v from '../../../data/valibot';
 import { Pace, ReadAborted } from '../../../inference/pace';
@@ -106,12 +107,13 @@ export class SADA {
    * Opens saved adapters on the model that they were trained on. Any other is refused, unless it differs only in the
    * values of its weights and `otherWeights` is true.
    */
-  static async load(folder: string, base: CausalLM, options: { otherWeights?: boolean } = {}): Promise<SADA> {
+  static async load(location: ModelLocation, base: CausalLM, options: { otherWeights?: boolean } = {}): Promise<SADA> {
     const { otherWeights } = parseOptions('SADA.load', { otherWeights: v.optional(flag(), false) }, options);
-    if (typeof folder !== 'string')
-      throw new Error(`SADA.load: expected the path of a folder, but got ${describe(folder)}.`);
     requireAdaptable(base);
-    const saved = await readCheckpoint(folder);
+    const { folder, saved } = await atLocation('SADA.load', location, async (folder) => ({
+      folder,
+      saved: await readCheckpoint(folder),
+    }));
     if (saved.kind !== 'SADA')
       throw new Error(`${folder} holds a ${saved.kind}, not SADA adapters. Open it with loadModel.`);
     const { base: recorded, ...own } = saved.options;
@@ -253,6 +255,11 @@ export class SADA {
     await onFirstRank('saving a model', async () =>
       writeCheckpoint(folder, { ...description, weights: await toHost(this.weights) }),
     );
+  }
+
+  /** What `save` writes, as `File` objects to download or upload. Loading takes them as they are. */
+  toFiles(): Promise<File[]> {
+    return filesOf((folder) => this.save(folder));
   }
 
   /** Frees the adapters, and not the base model. */

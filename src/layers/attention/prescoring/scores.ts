@@ -32,7 +32,10 @@ export function leverage(keys: tf.Tensor, basis = keys): tf.Tensor {
     });
     tf.dispose([whitened, whitening]);
   }
-  return tf.sum(tf.square(tf.matMul(keys, state[1])), 2);
+  const scores = tf.sum(tf.square(tf.matMul(keys, state[1])), 2);
+  // Products in less than float32, such as TF32, can make an eigenvalue negative, and the iteration then diverges.
+  const converged = tf.cast(tf.all(tf.isFinite(scores), 1, true), 'float32');
+  return tf.where(tf.greater(tf.add(tf.zerosLike(scores), converged), 0), scores, tf.sum(tf.square(keys), 2));
 }
 
 /** CountSketch: each key is added, with a random sign, to one of `size` rows. */
