@@ -3,6 +3,7 @@ import { existsSync } from 'node:fs';
 import util from 'node:util';
 import { messageOf } from '../data/options';
 import { requireInstalled } from './installed';
+import { type Insides, keepConstants, skipIdleOps } from './tensorflow-savings';
 import * as tf from './tf';
 
 const gpuPackage = '@tensorflow/tfjs-node-gpu';
@@ -12,9 +13,9 @@ const cuda = 'CUDA 11.2 and cuDNN 8.1';
 class NotInstalled extends Error {}
 
 /** What we use of that package's backend, as it is in 4.22. */
-interface Backend extends tf.KernelBackend {
+interface Backend extends tf.KernelBackend, Insides {
   isUsingGpuDevice: boolean;
-  binding: { TF_ATTR_INT: number; TF_ATTR_TYPE: number };
+  binding: Insides['binding'] & { TF_ATTR_INT: number; TF_ATTR_TYPE: number };
   getDTypeInteger(dtype: tf.DataType): number;
   executeSingleOutput(op: string, attrs: object[], inputs: tf.TensorInfo[]): tf.Tensor;
 }
@@ -76,6 +77,8 @@ async function open(packages: string[]): Promise<Backend> {
   if (!backend) throw new Error(`TensorFlow's binding failed to start. It needs ${cuda}`);
   if (tf.getKernel(tf.GatherV2, 'tensorflow')) tf.unregisterKernel(tf.GatherV2, 'tensorflow');
   tf.registerKernel({ kernelName: tf.GatherV2, backendName: 'tensorflow', kernelFunc: gather });
+  keepConstants(backend);
+  skipIdleOps();
   return backend;
 }
 

@@ -3,7 +3,7 @@
  * register throws, as does an op that TensorFlow would refuse. Nothing here shows how CUDA behaves.
  */
 import * as tf from '@tensorflow/tfjs';
-import { beforeAll, expect, it } from 'vitest';
+import { beforeAll, expect, it, onTestFinished, vi } from 'vitest';
 import * as longspan from '../../src';
 import { SADA } from '../../src/api/papers/sada';
 import { kernelNames } from '../../src/kernels/kernel';
@@ -53,12 +53,13 @@ function scenario(name, run) {
     await useBackend('cpu');
     await run(expected);
     await useBackend('tensorflow');
-    const handles = binding.handles.size;
+    const held = () => binding.handles.size - tf.backend().constants.size;
+    const handles = held();
     await run(actual);
     expect(actual.values).toEqual(expected.values.map((value) => expect.closeTo(value, 3)));
     // The one read is the step's loss, or the token.
     expect(new Set(actual.reads)).toEqual(new Set([1]));
-    expect(binding.handles.size).toBe(handles);
+    expect(held()).toBe(handles);
   });
 }
 
@@ -90,6 +91,19 @@ describeWithPackage('models on tfjs-node', () => {
   it('fails on a kernel that the package lacks, and on a type that TensorFlow refuses', () => {
     expect(() => tf.tidy(() => tf.searchSorted([1, 2], [1]))).toThrow(/not registered for backend 'tensorflow'/);
     expect(() => tf.tidy(() => tf.mul([true], [true]))).toThrow(/not defined for bool/);
+  });
+
+  it('uploads a constant once, keeps few of them, and runs no op that changes nothing', () => {
+    const [uploads, ops] = ['createTensor', 'executeOp'].map((name) => vi.spyOn(binding, name));
+    onTestFinished(() => void vi.restoreAllMocks());
+    tf.tidy(() => {
+      const x = tf.tensor(ids(12), [3, 4]);
+      const y = tf.mul(tf.mul(tf.tile(tf.slice(tf.reshape(x, [3, 4]), 0, 3), [1, 1]), 0.375), 0.375);
+      expect([uploads.mock.calls.length, ops.mock.calls.length]).toEqual([2, 2]);
+      expect(y.dataSync()[1]).toBe(7 * 0.375 ** 2);
+      for (let i = 0; i < 1100; i++) tf.add(x, i);
+    });
+    expect(tf.backend().constants.size).toBeLessThan(1030);
   });
 
   for (const [type, { causal, bidirectional }] of Object.entries(attentionTypes)) {

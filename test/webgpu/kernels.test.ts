@@ -35,9 +35,9 @@ describeWebgpu('kernels', () => {
   });
 
   it('give accurate sines and cosines of large angles', async () => {
-    const angles = Float32Array.of(0, ...randomValues(50, 1, 3), ...randomValues(50, 2, 30_000));
-    expectClose(await read(tf.sin(angles)), Array.from(angles, Math.sin), 1e-5);
-    expectClose(await read(tf.cos(angles)), Array.from(angles, Math.cos), 1e-5);
+    const angles = Float32Array.of(0, ...randomValues(50, 1, 3), ...randomValues(50, 2, 30_000), 0.76, -3e7, 1e30);
+    expectClose(await read(tf.sin(angles)), Array.from(angles, Math.sin), 1e-6);
+    expectClose(await read(tf.cos(angles)), Array.from(angles, Math.cos), 1e-6);
   });
 
   it('share many keys among workgroups when queries are few', () => {

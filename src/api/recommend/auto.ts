@@ -47,7 +47,11 @@ export function autoRecipe(data: Interactions, { config, usage }: Recommender): 
     decayTo: 0,
     beta2: 0.98,
     weightDecay: 0.1,
-    ...(log.items > 1000 && { loss: 'sampled-softmax', negatives: log.items > 10_000 ? 4096 : 768, sampling: 'popularity' }),
+    ...(log.items > 1000 && {
+      loss: 'sampled-softmax',
+      negatives: log.items > 10_000 ? 4096 : 768,
+      sampling: 'popularity',
+    }),
     crop: 'all',
     blend: true,
     validationUsers: within(Math.round(6e7 / log.items), 1000, 6500),

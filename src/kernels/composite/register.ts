@@ -23,7 +23,9 @@ export const tiling = { elements: 2 ** 21 };
 
 /** How many rows of `width` elements a tiled kernel should hold at once, so that memory grows linearly. */
 export function tileRows(width: number): number {
-  return Math.max(16, Math.floor(tiling.elements / Math.max(1, width)));
+  // Each of TensorFlow's ops costs a launch, and its devices have the memory.
+  const elements = tiling.elements * (tf.getBackend() === 'tensorflow' ? 8 : 1);
+  return Math.max(16, Math.floor(elements / Math.max(1, width)));
 }
 
 /**

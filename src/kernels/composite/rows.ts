@@ -65,14 +65,27 @@ composite(GatherDotGrad, (inputs) => {
   return [joined[0], summed[0]];
 });
 
-composite(SplitHeads, ({ x, rowOfSlot }, { batch, heads, length }) =>
-  tf.transpose(tf.reshape(rowOfSlot ? gather(x, rowOfSlot) : x, [batch, length, heads, -1]), [0, 2, 1, 3]),
-);
+/** `gather` in fewer ops, for a table that is no larger than the result. */
+const pick = (x: tf.Tensor, ids?: tf.Tensor) =>
+  ids
+    ? tf.gather(
+        tf.pad(x, [
+          [1, 0],
+          [0, 0],
+        ]),
+        tf.add(tf.reshape(ids, [-1]), tf.scalar(1, 'int32')),
+      )
+    : x;
 
-composite(MergeHeads, ({ x, slotOfRow }, { batch, length }) => {
-  const slots = tf.reshape(tf.transpose(x, [0, 2, 1, 3]), [batch * length, -1]);
-  return slotOfRow ? gather(slots, slotOfRow) : slots;
+composite(SplitHeads, ({ x, rowOfSlot }, { batch, heads, length }) => {
+  const slots = pick(x, rowOfSlot);
+  if (heads === 1) return tf.reshape(slots, [batch, 1, length, -1]);
+  return tf.transpose(tf.reshape(slots, [batch, length, heads, -1]), [0, 2, 1, 3]);
 });
+
+composite(MergeHeads, ({ x, slotOfRow }, { batch, length }) =>
+  pick(tf.reshape(x.shape[1] === 1 ? x : tf.transpose(x, [0, 2, 1, 3]), [batch * length, -1]), slotOfRow),
+);
 
 composite(WriteSlots, ({ store, x }, { at }) => {
   const [, , length] = x.shape;

@@ -1,9 +1,8 @@
 import { AdamW, JoinFlat, SplitFlat, SumOfSquares } from '../definitions/adamw';
 import * as tf from '../tf';
-import type { Gpu } from './gpu';
 import { asBits } from './program';
+import { sumAll } from './reduce';
 import { webgpu } from './register';
-import { reduction } from './snippets';
 
 webgpu(AdamW, ({ value, gradient, mean, square, scale }, { beta1, beta2, epsilon, stepSize, kept }, gpu) => {
   const [newValue, newMean, newSquare] = [value, mean, square].map(({ shape }) => gpu.output(shape));
@@ -29,32 +28,6 @@ webgpu(AdamW, ({ value, gradient, mean, square, scale }, { beta1, beta2, epsilon
   });
   return [newValue, newMean, newSquare];
 });
-
-const [lanes, valuesPerLane] = [256, 64];
-
-/** Each pass leaves one sum of every `lanes · valuesPerLane` values. */
-function sumAll(gpu: Gpu, x: tf.Tensor, squared: boolean): tf.Tensor {
-  const groups = Math.max(1, Math.ceil(x.size / (lanes * valuesPerLane)));
-  const out = gpu.output(groups === 1 ? [] : [groups]);
-  gpu.run({
-    name: 'sumAll',
-    read: { x },
-    write: { out },
-    ints: { size: x.size, squared, groups },
-    lanes,
-    groups,
-    code: `${reduction('total')}
-      fn main(group: i32, lane: i32) {
-        var sum = 0.0;
-        for (var at = group * LANES + lane; at < u.size; at += u.groups * LANES) {
-          sum += x[at] * select(1.0, x[at], u.squared != 0);
-        }
-        let whole = total(sum, lane);
-        if (lane == 0) { out[group] = whole; }
-      }`,
-  });
-  return groups === 1 ? out : sumAll(gpu, out, false);
-}
 
 webgpu(SumOfSquares, ({ x }, _, gpu) => sumAll(gpu, x, true) as tf.Scalar);
 

@@ -1,10 +1,11 @@
 /** A slab of rows at a time: its logits, then a workgroup for each row turns them into their gradient in place. */
 
-import { overTiles, tileRows } from '../composite/register';
+import { tileRows } from '../composite/register';
 import { LinearCrossEntropy } from '../definitions/cross-entropy';
 import { Linear } from '../definitions/linear';
 import * as tf from '../tf';
-import { sumRows } from './reduce';
+import { addWeightGradients } from './linear';
+import { sumAll, sumRows } from './reduce';
 import { webgpu } from './register';
 import { reduction } from './snippets';
 
@@ -32,8 +33,8 @@ const code = `
     sum = others + exp(wanted - peak);
 
     if (lane == 0) {
-      losses[row] = select(0, peak - wanted + log(sum), counted);
-      if (has_dOwn) { dOwn[row] = -others / sum; }
+      losses[u.first + row] = select(0, peak - wanted + log(sum), counted);
+      if (has_dOwn) { dOwn[u.first + row] = -others / sum; }
     }
     if (u.gradients == 0) { return; }
     for (var j = lane; j < u.classes; j += LANES) {
@@ -44,30 +45,35 @@ const code = `
   }`;
 
 webgpu(LinearCrossEntropy, ({ x, weight, bias, targets, own }, { gradients, frozenWeight }, gpu) => {
-  const [[rows], [classes]] = [x.shape, weight.shape];
+  const [[rows, dim], [classes]] = [x.shape, weight.shape];
+  const [losses, dx, dOwn] = [
+    gpu.output([rows]),
+    gradients && gpu.output(x.shape),
+    gradients && own ? gpu.output([rows]) : undefined,
+  ];
+  const dWeight = gradients && !frozenWeight && gpu.zeros(weight.shape);
+  let dBias = gradients && bias ? gpu.zeros([classes]) : undefined;
   // Eight times the composite form's tile is 64 MiB: enough to fill a GPU, and half of the default binding size.
-  const { joined, summed } = overTiles({ rows, step: tileRows(classes / 8), axis: 0 }, (first, size) => {
-    const slab = size === rows ? x : tf.slice(x, first, size);
-    const logits = Linear.run({ x: slab, weight, bias }, {});
-    const [losses, dOwn] = [gpu.output([size]), gradients && own ? gpu.output([size]) : undefined];
-    gpu.run({
-      name: 'crossEntropy',
-      read: { targets, own },
-      write: { logits, losses, dOwn },
-      ints: { first, classes, gradients },
-      lanes: classes > 2048 ? 256 : 32,
-      groups: size,
-      code,
+  const step = tileRows(classes / 8);
+  for (let first = 0; first < rows; first += step) {
+    dBias = tf.tidy(() => {
+      const size = Math.min(step, rows - first);
+      const slab = size === rows ? x : gpu.output([size, dim]);
+      if (slab !== x) gpu.copy(x, first * dim, slab, 0, slab.size);
+      const logits = Linear.run({ x: slab, weight, bias }, {});
+      gpu.run({
+        name: 'crossEntropy',
+        read: { targets, own },
+        write: { logits, losses, dOwn },
+        ints: { first, classes, gradients },
+        lanes: classes > 2048 ? 256 : 32,
+        groups: size,
+        code,
+      });
+      if (dx) gpu.copy(tf.matMul(logits, weight), 0, dx, first * dim, slab.size);
+      if (dWeight) addWeightGradients(gpu, slab, logits, dWeight, dBias);
+      return dBias && !dWeight ? tf.add(dBias, sumRows(gpu, logits, size, [classes])) : dBias;
     });
-    if (!gradients) return { joined: [losses], summed: [] };
-    return {
-      joined: [losses, tf.matMul(logits, weight), ...(dOwn ? [dOwn] : [])],
-      summed: [
-        ...(frozenWeight ? [] : [tf.matMul(logits, slab, true)]),
-        ...(bias ? [sumRows(gpu, logits, size, [classes])] : []),
-      ],
-    };
-  });
-  const [losses, dx, ...dOwn] = joined;
-  return [sumRows(gpu, losses, rows, []), losses, ...(gradients ? [dx, ...summed, ...dOwn] : [])];
+  }
+  return [sumAll(gpu, losses), losses, ...[dx, dWeight, dBias, dOwn].flatMap((gradient) => gradient || [])];
 });

@@ -1,5 +1,7 @@
-import { Activation, ActivationGrad, activationNames, Linear } from '../definitions/linear';
+import { Activation, ActivationGrad, activationNames, Linear, LinearWeightGrad } from '../definitions/linear';
+import type * as tf from '../tf';
 import { dots } from './dots';
+import type { Gpu } from './gpu';
 import { webgpu } from './register';
 import { blockStorer, tileCode, tileLoader, tileSize } from './tiles';
 
@@ -36,6 +38,58 @@ webgpu(Linear, ({ x, weight, bias }, _, gpu) => {
     code: linearCode,
   });
   return out;
+});
+
+const rowInPart = 'select(-1, top + r, top + r < bottom)';
+const weightGradCode = `${tileCode}
+  var<private> corner: vec2i;
+  var<private> top: i32;
+  var<private> bottom: i32;
+  ${tileLoader('dy', 'A', 'u.outputs', rowInPart)}
+  ${tileLoader('x', 'B', 'u.dim', rowInPart)}
+  ${blockStorer('dWeight', 'u.dim', 'select(-1, corner.x + r, corner.x + r < u.outputs)', 'add_dWeight(at, value);')}
+  fn main(group: i32, lane: i32) {
+    let across = ceilDiv(u.dim, TILE);
+    corner = vec2i(group % u.tiles / across, group % across) * TILE;
+    let first = group / u.tiles * u.part;
+    let end = min(first + u.part, u.rows);
+    bottom = end;
+    var sum = mat4x4f();
+    for (var row = first; row < end; row += TILE) {
+      top = row;
+      load_dy(corner.x, lane);
+      load_x(corner.y, lane);
+      sum += productAtB(end - row, lane);
+    }
+    store_dWeight(sum, corner.y, lane);
+    let output = corner.x + lane;
+    if (has_dBias && corner.y == 0 && lane < TILE && output < u.outputs) {
+      var total = 0.0;
+      for (var row = first; row < end; row++) { total += dy[row * u.outputs + output]; }
+      add_dBias(output, total);
+    }
+  }`;
+
+/** Adds dyᵀ x and the sum of dy's rows. The result is small and the rows are many, so workgroups share the rows. */
+export function addWeightGradients(gpu: Gpu, x: tf.Tensor, dy: tf.Tensor, dWeight: tf.Tensor, dBias?: tf.Tensor): void {
+  const [[rows, dim], [, outputs]] = [x.shape, dy.shape];
+  const tiles = Math.ceil(outputs / tileSize) * Math.ceil(dim / tileSize);
+  const part = tileSize * Math.max(4, Math.ceil((rows * tiles) / tileSize / 512));
+  gpu.run({
+    name: 'weightGradients',
+    read: { x, dy },
+    add: { dWeight, dBias },
+    ints: { rows, dim, outputs, tiles, part },
+    groups: tiles * Math.ceil(rows / part),
+    code: weightGradCode,
+  });
+}
+
+webgpu(LinearWeightGrad, ({ x, dy }, _, gpu) => {
+  const [[, dim], [, outputs]] = [x.shape, dy.shape];
+  const [dWeight, dBias] = [gpu.zeros([outputs, dim]), gpu.zeros([outputs])];
+  addWeightGradients(gpu, x, dy, dWeight, dBias);
+  return [dWeight, dBias];
 });
 
 // Every activation is x · share(x). The normal distribution function is formula 7.1.26 of Abramowitz and Stegun.

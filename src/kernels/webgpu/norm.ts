@@ -2,7 +2,6 @@
 
 import { Norm, type NormAttrs, NormGrad } from '../definitions/norm';
 import type * as tf from '../tf';
-import { sumRows } from './reduce';
 import { webgpu } from './register';
 import { reduction, sizeClass } from './snippets';
 
@@ -55,5 +54,19 @@ webgpu(NormGrad, ({ x, gain, dOut }, attrs, gpu) => {
       dGains[start + d] = dOut[start + d] * unit;
     }`;
   gpu.run({ name: 'normGrad', read: { x, gain, dOut }, write: { dx, dGains }, ...overRows(x, attrs, body) });
-  return [dx, sumRows(gpu, dGains, rows, [dim]), sumRows(gpu, dOut, rows, [dim])];
+  const [dGain, dBias, parts] = [gpu.zeros([dim]), gpu.zeros([dim]), Math.ceil(rows / 128)];
+  gpu.run({
+    name: 'normSums',
+    read: { dGains, dOut },
+    add: { dGain, dBias },
+    ints: { size: x.size, dim, stride: parts * dim },
+    threads: parts * dim,
+    code: `fn main(i: i32) {
+      var sums = vec2f();
+      for (var at = i; at < u.size; at += u.stride) { sums += vec2f(dGains[at], dOut[at]); }
+      add_dGain(i % u.dim, sums.x);
+      add_dBias(i % u.dim, sums.y);
+    }`,
+  });
+  return [dx, dGain, dBias];
 });

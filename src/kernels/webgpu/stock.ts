@@ -107,6 +107,7 @@ function transposeWhole(x: tf.Tensor, perm: number[], gpu: Gpu): tf.Tensor {
 }
 
 let stockTranspose: tf.KernelFunc | undefined;
+let stockFill: tf.KernelFunc | undefined;
 
 /** Call this once tfjs has registered its own. */
 export function replaceStockKernels(): void {
@@ -115,6 +116,14 @@ export function replaceStockKernels(): void {
   webgpu({ name: tf.Transpose }, ({ x }: { x: tf.Tensor }, { perm }: tf.TransposeAttrs, gpu) => {
     if (x.dtype === 'int32') return transposeWhole(x, perm, gpu);
     const result = stock({ inputs: { x }, attrs: { perm }, backend: tf.backend() }) as tf.TensorInfo;
+    return tf.engine().makeTensorFromTensorInfo(result);
+  });
+  stockFill ??= tf.getKernel(tf.Fill, 'webgpu').kernelFunc;
+  const fill = stockFill;
+  // Clearing takes no dispatch.
+  webgpu({ name: tf.Fill }, (_, attrs: tf.FillAttrs, gpu) => {
+    if (Object.is(attrs.value, 0) && attrs.dtype === 'float32') return gpu.zeros(attrs.shape);
+    const result = fill({ inputs: {}, attrs: { ...attrs }, backend: tf.backend() }) as tf.TensorInfo;
     return tf.engine().makeTensorFromTensorInfo(result);
   });
   webgpu({ name: tf.AddN }, addN);

@@ -1,5 +1,5 @@
 import * as tf from '@tensorflow/tfjs';
-import { expect, it } from 'vitest';
+import { expect, it, onTestFinished } from 'vitest';
 import { parseOptions } from '../../../src/data/options';
 import { cluster, euclidean, manhattan, minkowski } from '../../../src/layers/attention/prescoring/clustering';
 import { AngularHash, grayRank, listKeys, matchBlocks } from '../../../src/layers/attention/prescoring/hyper';
@@ -41,6 +41,20 @@ describeNative('pre-scoring', () => {
   it('tells leverage from the squared norm', async () => {
     expectClose(await read(scores(flat, { scoring: 'leverage' })), [0.5, 0.5, 1], 1e-4);
     expectClose(await read(scores(flat, { scoring: 'norm' })), [4, 4, 1]);
+  });
+
+  it('gives finite leverage when products round their factors to 10 bits, as TF32 does', async () => {
+    const { addon } = tf.backend();
+    const { call } = addon;
+    const rounded = (values) =>
+      new Float32Array(new Int32Array(values.slice().buffer).map((bits) => (bits + 0x1000) & ~0x1fff).buffer);
+    const keys = await tf.matMul(randomTensor([200, 3], 1), randomTensor([3, 10], 2)).array();
+    addon.call = (name, args) =>
+      call(name, name === 'matMul' ? { ...args, a: rounded(args.a), b: rounded(args.b) } : args);
+    onTestFinished(() => void Object.assign(addon, { call }));
+    expect((await read(scores(keys, { scoring: 'leverage' }))).every((score) => score > 0 && score < Infinity)).toBe(
+      true,
+    );
   });
 
   it.each([0, 3, 8])('gives leverage that sums to the rank, %i', async (rank) => {
