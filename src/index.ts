@@ -1,4 +1,5 @@
 /** The public API. Whatever is exported here stays working in every later release. */
+import { headerLibrary } from './data/gguf/header';
 import { nodeStorage } from './data/storage/node';
 import { setStorage } from './data/storage/storage';
 import { addNodeBackends } from './kernels/node';
@@ -6,6 +7,8 @@ import { joinMpiJob } from './training/ranks/mpi';
 
 addNodeBackends();
 setStorage(nodeStorage);
+// Loaded late, since it takes longer to load than most commands take to start.
+headerLibrary.load = () => import('@huggingface/gguf');
 joinMpiJob();
 
 export { compareAttention } from './api/compare';

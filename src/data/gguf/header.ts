@@ -17,12 +17,17 @@ export interface StoredTensor {
   start: number;
 }
 
+/** @internal The Node entry point supplies it, since it does not bundle for browsers. */
+export const headerLibrary = {
+  load: (): Promise<typeof import('@huggingface/gguf', { with: { 'resolution-mode': 'import' }})> =>
+    Promise.reject(new Error('GGUF files open only in Node. Load the model there, and save it for the browser.')),
+};
+
 const plain = (value: unknown) => (typeof value === 'bigint' ? Number(value) : value);
 
 export async function readHeader(source: Source): Promise<{ metadata: Metadata; tensors: StoredTensor[] }> {
   const { header, strings } = await measureHeader(source);
-  // Loaded late, since it takes longer to load than most commands take to start.
-  const { gguf, GGMLQuantizationType } = await import('@huggingface/gguf');
+  const { gguf, GGMLQuantizationType } = await headerLibrary.load();
   // The library asks for ranges of an address. They are answered from the checked bytes, and nothing is fetched.
   const fetch = async (_: unknown, request?: RequestInit) => {
     const [first, last] = new Headers(request?.headers).get('range')?.match(/\d+/g)?.map(Number) ?? [];
