@@ -16,7 +16,7 @@ const everywhere = {
     MRAAttention NystromAttention parseInteractions parseLabelledText passkeyTask Popularity PrescoringAttention
     ReformerAttention retrievePassages SADA SASRec StarAttention StemAttention stemBudgets stemMetric
     syntheticInteractions Tokenizer TreeformerAttention useBackend ZETAAttention
-    checkAttention registerAttention HSTU HSTUAttention ItemFeatures PairCounts`),
+    checkAttention registerAttention HSTU HSTUAttention ItemFeatures PairCounts loadModel`),
   types: words(`
     AnsweredPrompt AssociativeRecallTaskOptions AttentionChoice AttentionConfig AttentionLayer AttentionLayerOptions
     AttentionName AttentionOptions AttentionPattern BackendInfo BackendName BatchMaxCalibration
@@ -36,16 +36,17 @@ const everywhere = {
     TransformerConfig TransformerOptions VCCOptions
     IdVector RecommendAllOptions FeatureKind FeatureOptions FeatureRow History HistoryEvent Moment
     PairCountsFitOptions PairCountsOptions
-    AttentionDefinition RegisteredAttention Chat ChatMessage ChatOptions LoRAOptions ReadProgress`),
+    AttentionDefinition RegisteredAttention Chat ChatMessage ChatOptions LoRAOptions ReadProgress
+    AnyModel LoadModelOptions ModelKind ModelLocation Quantization`),
 };
 
 const nodeOnly = {
   values: words(`
-    compareAttention downloadDataset loadInteractions loadLabelledText loadModel loadText loadTokenizer rankInfo
+    compareAttention downloadDataset loadInteractions loadLabelledText loadText loadTokenizer rankInfo
     exportModel loadItemFeatures toHtml`),
   types: words(`
-    AnyModel CompareOptions Comparison DatasetName DownloadOptions HtmlOptions LoadInteractionsOptions
-    LoadModelOptions LoadTextOptions LoadFeaturesOptions ModelKind RankInfo`),
+    CompareOptions Comparison DatasetName DownloadOptions HtmlOptions LoadInteractionsOptions
+    LoadTextOptions LoadFeaturesOptions RankInfo`),
 };
 
 /** Types leave no trace at run time, so they are read from the source. `others` are the exports that list no names. */

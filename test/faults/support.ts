@@ -9,6 +9,7 @@ import { setStorage } from '../../src/data/storage/storage';
 export function serve(folder, files) {
   onTestFinished(() => setStorage(nodeStorage));
   setStorage({
+    ...nodeStorage,
     async withFile(from, name, use) {
       if (from !== folder) return nodeStorage.withFile(from, name, use);
       const file = files.get(name);

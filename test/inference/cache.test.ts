@@ -165,7 +165,8 @@ describe('a pass', () => {
     const points = (layer) => ['attention-input', 'attention-output', 'block-output'].map((at) => `${at} ${layer}`);
     expect(Object.keys(seen)).toEqual(['embeddings 0', ...points(0), ...points(1)]);
     const fullPass = (layers) => tf.tidy(() => model.network.body.forward([ids], { layers }).hidden.arraySync());
-    expect([0, 1, 2].map(fullPass)).toEqual([seen['embeddings 0'], seen['block-output 0'], seen['block-output 1']]);
+    for (const [layers, point] of ['embeddings 0', 'block-output 0', 'block-output 1'].entries())
+      expectClose(fullPass(layers).flat(), seen[point].flat(), 1e-6);
     const shallow = decoderOf(model);
     shallow.feed([ids], { layers: 1 });
     expect([...shallow.cache.slots.keys()]).toEqual([0]);

@@ -46,6 +46,13 @@ const rounded = (x, size) =>
     return unit && unit * Math.round(value / unit);
   });
 
+/** Inputs that lie between levels, but never so near the middle that float32 could round them the other way. */
+function clearOfTies(length) {
+  const random = new Random(4);
+  const level = (i) => (i % 16 === 5 ? -127 : random.below(253) - 126 + 0.9 * (random.uniform() - 0.5));
+  return Float32Array.from({ length }, (_, i) => level(i) * (0.01 + 0.003 * ((i >> 5) % 7)));
+}
+
 const inHalves = (values) => values.map((value) => halfTable()[toHalf(value)]);
 
 describe('rounding', () => {
@@ -94,7 +101,7 @@ describeBackends(
         ...(native ? [[98, 131, 160]] : []),
       ]) {
         const { values, tensor } = matrixOf(format, outputs, columns, extreme);
-        const x = extreme ? new Float32Array(rows * columns).fill(-1) : randomValues(rows * columns, 4).fill(0, 0, 32);
+        const x = extreme ? new Float32Array(rows * columns).fill(-1) : clearOfTies(rows * columns).fill(0, 0, 32);
         const bias = randomValues(outputs, 3);
         const first = (count) =>
           run(() => linear(tf.tensor2d(x.slice(0, count * columns), [count, columns]), tensor(), tf.tensor1d(bias)));

@@ -11,9 +11,7 @@ const poison = Math.fround(-7.7e33);
 /** @param onRelease Called for each array that goes back to the pool. */
 export function poolEverything(onRelease: () => void): void {
   const { take, release } = BufferPool.prototype;
-  BufferPool.prototype.owns = function (values) {
-    return values instanceof Float32Array && values.length > 0 && this.blocks.has(values.buffer);
-  };
+  BufferPool.prototype.pools = (size) => size > 0;
   BufferPool.prototype.take = function (size) {
     if (size === 0) return take.call(this, size);
     // An output that a kernel leaves partly unwritten keeps the poison.

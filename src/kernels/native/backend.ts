@@ -9,7 +9,7 @@ import type { CompactBackend } from '../compact';
 import { copyOf } from '../spare';
 import * as tf from '../tf';
 import { type Addon, type AddonArguments, loadAddon } from './addon';
-import { BufferPool, isPooled } from './buffer-pool';
+import { BufferPool } from './buffer-pool';
 import { type Compact, fromPanels, type Panels, sizeOf, toPanels, widen } from './compact';
 
 type Values = Parameters<tf.KernelBackend['write']>[0];
@@ -41,7 +41,7 @@ export class NativeBackend extends CpuBackend implements CompactBackend {
       throw new Error(`A tensor must have fewer than 2^31 elements, but [${shape}] has ${size}. Use a smaller batch.`);
     const values = dtype === 'float32' ? this.pool.take(size) : new (dtype === 'bool' ? Uint8Array : Int32Array)(size);
     const dataId = super.write(values, shape, dtype);
-    this.data.get(dataId).pooled = dtype === 'float32' && isPooled(size);
+    this.data.get(dataId).pooled = dtype === 'float32' && this.pool.pools(size);
     return { dataId, shape, dtype };
   }
 

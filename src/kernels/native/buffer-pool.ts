@@ -14,8 +14,6 @@ function sizeClass(size: number): number {
   return Math.ceil(size / step) * step;
 }
 
-export const isPooled = (size: number) => size > onHeap;
-
 export class BufferPool {
   /** The whole aligned array of every buffer that the pool made. */
   private readonly blocks = new WeakMap<ArrayBufferLike, Float32Array>();
@@ -32,13 +30,18 @@ export class BufferPool {
 
   /** An array with arbitrary contents. */
   take(size: number): Float32Array {
-    if (!isPooled(size)) return new Float32Array(size);
+    if (size <= onHeap) return new Float32Array(size);
     if (size < small) return this.idleSmall.get(size)?.pop() ?? this.allocate(size);
     const block = this.reuse(size) ?? this.allocate(sizeClass(size));
     this.liveFloats += block.length;
     this.peakFloats = Math.max(this.peakFloats, this.liveFloats);
     this.usedLately = true;
     return block.subarray(0, size);
+  }
+
+  /** Whether what `take` gives for this size is the pool's. */
+  pools(size: number): boolean {
+    return size > onHeap;
   }
 
   /** Whether these values could be part of a pooled array. A short one is cheaper to copy than to look up. */
@@ -88,7 +91,7 @@ export class BufferPool {
   private allocate(size: number): Float32Array {
     const buffer = new Float32Array(size + 16);
     const out = new Int32Array(1);
-    this.addon.call('alignedStart', { buffer, out });
+    this.addon.call('alignedStart', { buffer: buffer.subarray(0, 2 ** 30), out });
     const block = buffer.subarray(out[0], out[0] + size);
     this.blocks.set(buffer.buffer, block);
     return block;
