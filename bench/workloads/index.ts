@@ -15,6 +15,7 @@ import { onnxruntime } from './onnxruntime';
 import { prescoring } from './prescoring';
 import { ranks } from './ranks';
 import { reading } from './reading';
+import { rectools } from './rectools';
 import { reformer } from './reformer';
 import { sada } from './sada';
 import { sampling } from './sampling';
@@ -32,6 +33,7 @@ import { zeta, zetaCrossover } from './zeta';
 /** By the name given on the command line, in the order of a full run. */
 export const workloads: Record<string, Workload> = {
   sasrec,
+  rectools,
   ranks,
   attention,
   'attention-memory': attentionMemory,
