@@ -16,7 +16,8 @@ export function linear(x: tf.Tensor, weight: tf.Tensor, bias?: tf.Tensor): tf.Te
     .check('x', x, ['rows', 'in'])
     .check('weight', weight, ['out', 'in'])
     .optional('bias', bias, ['out']);
-  return Linear.run({ x, weight, bias }, {}) as tf.Tensor2D;
+  const frozenWeight = weight instanceof tf.Variable && !weight.trainable;
+  return Linear.run({ x, weight, bias }, { frozenWeight }) as tf.Tensor2D;
 }
 
 /** activation(x), times `gate` if there is one. */

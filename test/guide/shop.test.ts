@@ -40,7 +40,9 @@ describeWithData("the guide to a shop's day", ['online-retail/online-retail.csv.
 
     expect(stdout).toContain('user=CustomerID, item=StockCode, time=InvoiceDate');
     expect(stdout).toContain('share a time with the one before: 96%; that repeat an item: 35%');
-    expect(stdout).toMatch(/^test .*\(leave-one-out, next basket, full ranking, seen items kept\)$/m);
+    expect(stdout).toMatch(
+      /^test .*\(leave-one-out, next basket, full ranking, seen items kept, .*counts blended in\)$/m,
+    );
     expect(stdout).toMatch(/^test .*\(leave-one-out after 2011-11-30.*, next basket/m);
     expect(stderr).toMatch(/New items: [1-9]/);
     const answers = stdout.match(/^\{.*/gm).map((line) => JSON.parse(line));

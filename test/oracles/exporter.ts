@@ -22,7 +22,10 @@ async function main() {
   const results = {};
   for (const [name, from] of Object.entries(job.models)) {
     const tokenizer = () => Tokenizer.train(texts, { vocabularySize: 270, special: 'causal' });
-    const base = typeof from === 'string' ? await loadModel(from) : new CausalLM({ ...from, tokenizer: tokenizer() });
+    const base =
+      typeof from === 'string'
+        ? await loadModel(from, { quantize: 'none' })
+        : new CausalLM({ ...from, tokenizer: tokenizer() });
     const model = base.withLoRA({ rank: 2 });
     for (const [seed, [key, weight]] of [...model.weights].entries())
       if (key.endsWith('loraB')) weight.assign(tf.randomNormal(weight.shape, 0, 0.02, 'float32', seed));

@@ -3,20 +3,20 @@ import { defineKernel, defineShortcut, type NoAttrs } from '../kernel';
 import * as tf from '../tf';
 
 /** x [rows, in] · weight [out, in]ᵀ + bias [out]. One output's weights lie together, which is what decoding wants. */
-export const Linear = defineKernel<{ x: tf.Tensor; weight: tf.Tensor; bias?: tf.Tensor }, NoAttrs>('Linear', {
-  inputs: ['x', 'weight'],
-  compute(dy, { x, weight }) {
-    let both: tf.Tensor[] | undefined;
-    return {
-      x: () => product(dy, weight),
-      weight() {
-        if (LinearWeightGrad.available()) both = LinearWeightGrad.run({ x, dy }, {});
-        return both?.[0] ?? product(dy, x, true);
-      },
-      bias: () => both?.[1] ?? tf.sum(dy, 0),
-    };
+export const Linear = defineKernel<{ x: tf.Tensor; weight: tf.Tensor; bias?: tf.Tensor }, { frozenWeight?: boolean }>(
+  'Linear',
+  {
+    inputs: ['x', 'weight'],
+    compute(dy, { x, weight }, { frozenWeight }) {
+      const [dWeight, dBias] = !frozenWeight && LinearWeightGrad.available() ? LinearWeightGrad.run({ x, dy }, {}) : [];
+      return {
+        x: () => product(dy, weight),
+        weight: dWeight ?? (() => product(dy, x, true)),
+        bias: dBias ?? (() => tf.sum(dy, 0)),
+      };
+    },
   },
-});
+);
 
 /** [dWeight, dBias] at once. */
 export const LinearWeightGrad = defineShortcut<{ x: tf.Tensor; dy: tf.Tensor }, NoAttrs, tf.Tensor[]>(
