@@ -19,7 +19,7 @@ type Generate = (prompt: number[], count: number) => AsyncIterable<unknown>;
 type Open = (file: string, room: number) => Promise<Generate>;
 
 const ours =
-  (cacheBits: 16 | 32): Open =>
+  (cacheBits?: 32): Open =>
   async (file) => {
     const model = await loadModel(file, { kind: 'CausalLM' });
     return (prompt, maxTokens) => model.stream(prompt, { maxTokens, stopTokens: [], cacheBits });
@@ -42,8 +42,8 @@ const theirs =
   };
 
 const sides = {
-  longspan: ours(32),
-  'longspan, 16-bit cache': ours(16),
+  longspan: ours(),
+  'longspan, 32-bit cache': ours(32),
   'llama.cpp': theirs(true),
   'llama.cpp, no flash attention': theirs(false),
 };

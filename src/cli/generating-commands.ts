@@ -14,7 +14,7 @@ const shared = () => [
     '--draft <dir>',
     'a smaller model of any tokenizer that guesses ahead, or "copy" to guess from the prompt',
   ),
-  flags.numeric('--cache-bits <n>', '16 halves the memory of the cache (default: 32)'),
+  flags.numeric('--cache-bits <n>', '16 halves the memory of the cache (default: 16 if quantised, else 32)'),
   flags.quantize(),
   flags.ignore(),
   ...flags.running(),

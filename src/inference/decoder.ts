@@ -17,6 +17,9 @@ export const betweenRests = { work: 1.4e10 };
 /** A feed-forward network over a whole long prompt would push its own activations out of the processor's cache. */
 const rowsInCache = 1024;
 
+/** Whoever has halved the cache wants to save memory, and a longer chunk's activations would take as much as that saves. */
+const frugalChunk = 512;
+
 /** A block's multiply-adds for one token that sees this many keys. */
 const workOf = ({ dim, ffnDim, heads, headDim }: TransformerConfig, keys: number) =>
   dim * (3 * ffnDim + 4 * heads * headDim) + 2 * keys * heads * headDim;
@@ -62,7 +65,8 @@ export class Decoder {
     const longest = tokens.reduce((most, { length }) => Math.max(most, length), 0);
     const work = tokens.length * workOf(config, Math.max(...this.lengths) + longest);
     const isDense = config.attention.every(({ type }) => type === 'dense');
-    const size = isDense ? 64 * Math.max(1, Math.floor(betweenRests.work / work / 64)) : longest;
+    const most = this.cache.inHalves ? frugalChunk : Infinity;
+    const size = isDense ? Math.min(most, 64 * Math.max(1, Math.floor(betweenRests.work / work / 64))) : longest;
     // Chunks count back from each sequence's end, so that the final one has every last token.
     for (let left = Math.floor((longest - 1) / size) * size, done = 0; ; left -= size) {
       const chunk = tokens.map((all) => Array.prototype.slice.call(all, -left - size, Math.max(0, all.length - left)));

@@ -46,7 +46,7 @@ describeNative('a quantised model', () => {
     await useBackend('native');
   });
 
-  it('decodes in one call a block, with a draft, a sparse prefill, each context and a cache of 16 bits', async () => {
+  it('decodes in one call a block, with a draft, a sparse prefill, each context and either cache', async () => {
     const whole = create();
     await whole.fit(text, quickly);
     const [model, prompt] = [own(whole.withQuantization(8)), text.slice(0, 12)];
@@ -55,7 +55,7 @@ describeNative('a quantised model', () => {
     const sparse = own(model.withAttention('stem'));
     expect(formats(sparse)).toEqual(formats(model));
     const contexts = ['star', 'batch-max', 'ilre', 'youra'].map((context) => [model, { context }]);
-    for (const [one, options] of [[model, { cacheBits: 16 }], [model, { draft: whole }], [sparse, {}], ...contexts]) {
+    for (const [one, options] of [[model, { cacheBits: 32 }], [model, { draft: whole }], [sparse, {}], ...contexts]) {
       const { kernelNames } = await tf.profile(async () => {
         expect((await one.generate(prompt, { maxTokens: 6, ...options })).ids).toEqual(plain.ids);
       });

@@ -7,7 +7,7 @@ import { type ContextConfig, type ContextName, contextPolicy } from '../../infer
 import { type ContextPolicy, fullContext, type Overflow } from '../../inference/policy';
 import type { Draft } from '../../inference/token-timing';
 import { type DraftSettings, parseDraft } from '../../inference/token-timing/options';
-import { holdsCompact } from '../../kernels/compact';
+import { formatOf, holdsCompact } from '../../kernels/compact';
 import { gib, memoryLimit } from '../../kernels/memory';
 import * as tf from '../../kernels/tf';
 import { isSparseByName } from '../../layers/attention/registry';
@@ -77,7 +77,10 @@ export interface GenerateOptions extends SamplingOptions {
    * model, and guesses that what followed the latest words before, as in the prompt, follows them again.
    */
   draft?: CausalLM | 'copy' | DraftOptions;
-  /** 16 halves the memory of cached keys and values on `native`, and the time to read them. Default 32. */
+  /**
+   * 16 halves the memory of cached keys and values on `native`, and the time to read them.
+   * Default: 16 for a quantised model, and otherwise 32.
+   */
   cacheBits?: 16 | 32;
   /** For messages: what else the chat template reads, such as `tools` or `enable_thinking`. */
   templateVariables?: Record<string, unknown>;
@@ -247,7 +250,7 @@ export class CausalLM extends TextModel {
       : given;
     const {
       overflow,
-      cacheBits,
+      cacheBits = [...this.weights.values()].some(formatOf) ? 16 : undefined,
       stopTokens = chatting ? this.turnEnds() : this.stopTokens,
       ...settings
     } = parseOptions('generate', generateEntries, options);
