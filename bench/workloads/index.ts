@@ -7,6 +7,7 @@ import { lengths } from './lengths';
 import { lisa, lisaCatalogue, lisaLengths, lisaOnline } from './lisa';
 import { llama } from './llama';
 import { lmStep } from './lm-step';
+import { longPresets } from './long-presets';
 import { lora } from './lora';
 import { matmul } from './matmul';
 import { mminference } from './mminference';
@@ -56,6 +57,7 @@ export const workloads: Record<string, Workload> = {
   'treeformer-coarse': treeformerCoarse,
   zeta,
   'zeta-crossover': zetaCrossover,
+  'long-presets': longPresets,
   nystrom,
   mra,
   star,

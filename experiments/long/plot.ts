@@ -8,7 +8,10 @@ const shown = ['recall-16k', 'lookup-4k', 'code-4k', 'exercises'];
 const [width, height] = [380, 250];
 
 function pointsOf(entries: Entry[], task: string) {
-  const own = entries.filter(({ job }) => job.task === task && job.part === 'test');
+  // Only some rows have more seeds, and seeds can differ by more than rows do.
+  const own = entries.filter(
+    ({ job }) => job.task === task && job.part === 'test' && job.seed === 0 && !job.name.endsWith('throughout'),
+  );
   return [...new Set(own.map(({ job }) => job.name))].map((name) => {
     const seeds = own.filter(({ job }) => job.name === name);
     const mean = (key: 'quality' | 'inferenceSeconds') => seeds.reduce((sum, one) => sum + one[key], 0) / seeds.length;
