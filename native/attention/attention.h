@@ -69,6 +69,8 @@ struct Attention {
 void attend_all(const Attention& a, float* out, float* lse, float* peaks = nullptr);
 // The same for up to kFewQueries rows a group, without lists, bias or dropout.
 void attend_few(const Attention& a, float* out, float* lse);
+// The same with lists and any bias, for queries that share no list, without rules or dropout.
+void attend_few_listed(const Attention& a, float* out, float* lse);
 
 // Up to kKeyBlock real keys: consecutive ones, or scattered ones that were copied together.
 struct KeyBlock {

@@ -1,49 +1,69 @@
 /**
- * A decoding step of many blocks as one kernel call, where the backend has that kernel. The twenty calls of each
- * `Block.forward` give the same result, but for a few tokens their JavaScript takes longer than their arithmetic.
+ * A decoding step in few kernel calls, where the backend has those kernels: one for many blocks with dense attention, and
+ * otherwise one for all that follows a block's attention. The twenty calls of each `Block.forward` give the same result,
+ * but for a few tokens their JavaScript takes longer than their arithmetic.
  */
 
-import { type BlockPlan, type BlockStep, FusedBlock } from '../kernels/definitions/fused-block';
+import {
+  type BlockPlan,
+  type BlockStep,
+  FinishBlock,
+  type FinishPlan,
+  FusedBlock,
+} from '../kernels/definitions/fused-block';
 import * as tf from '../kernels/tf';
 import { attentionColumns, attrsOf } from '../ops/attention';
 import { MultiHead } from './attention/multi-head';
 import type { Block } from './block';
-import type { FeedForward } from './parts';
-import type { Pass } from './pass';
+import { isPlainStep, type Pass } from './pass';
 
-/** With more rows than this, the calls are a small share of the time. */
-const mostRows = 64;
+type Plan = BlockPlan & { settings: { causal: boolean; window: number; scale: number } };
 
-interface Plan extends BlockPlan {
-  settings: { causal: boolean; window: number; scale: number };
-}
+type Parts = Record<string, { weight: tf.Tensor; bias?: tf.Tensor } | undefined>;
 
 const plans = new WeakMap<Block, Plan>();
+const finishPlans = new WeakMap<Block, FinishPlan>();
 
-function planOf(block: Block, attention: MultiHead, ffn: FeedForward, window: number): Plan | undefined {
-  const { attentionNorm, ffnNorm, outputNorms, config } = block;
-  const { query, key, value, output, norms, host } = attention;
-  const { gate, up, down, activation } = ffn;
-  // The kernel has one matrix for each linear layer, and its further norms have no bias.
-  if ([query, key, value, output, gate, up, down].some((linear) => linear?.lora)) return undefined;
-  if ((host.headNorm || config.branchOutputNorm) && config.norm === 'layer') return undefined;
-  const parts = {
-    ...{ attentionNorm, query, key, value, output, ffnNorm, gate, up, down },
-    queryNorm: norms.query,
-    keyNorm: norms.key,
-    attentionOutputNorm: outputNorms?.attention,
-    ffnOutputNorm: outputNorms?.ffn,
-  };
+function weightsOf(parts: Parts) {
   const weights = Object.entries(parts).flatMap(([name, part]) => [
     [name, part?.weight],
     [`${name}Bias`, part?.bias],
   ]);
+  return Object.fromEntries(weights.filter(([, tensor]) => tensor));
+}
+
+/** The kernels have one matrix for each linear layer, and no bias in the norms of heads and of outputs. */
+function finishPlanOf(block: Block): FinishPlan | undefined {
+  const { ffn, ffnNorm, outputNorms, config } = block;
+  if (!ffn || config.normPlacement !== 'pre' || block.cross) return undefined;
+  const { gate, up, down, activation } = ffn;
+  if (gate?.lora || up.lora || down.lora || (outputNorms && config.norm === 'layer')) return undefined;
+  const plan = finishPlans.get(block) ?? {
+    weights: weightsOf({
+      ffnNorm,
+      gate,
+      up,
+      down,
+      attentionOutputNorm: outputNorms?.attention,
+      ffnOutputNorm: outputNorms?.ffn,
+    }),
+    attrs: { epsilon: config.normEpsilon, center: config.norm === 'layer', activation },
+  };
+  finishPlans.set(block, plan);
+  return plan;
+}
+
+function planOf(block: Block, attention: MultiHead, window: number): Plan | undefined {
+  const [{ attentionNorm, config }, finish] = [block, finishPlanOf(block)];
+  const { query, key, value, output, norms, host } = attention;
+  if (!finish || [query, key, value, output].some(({ lora }) => lora)) return undefined;
+  if (host.headNorm && config.norm === 'layer') return undefined;
+  const own = weightsOf({ attentionNorm, query, key, value, output, queryNorm: norms.query, keyNorm: norms.key });
   const settings = { causal: host.causal, window, scale: (host.queryScale ?? 1) * host.headDim ** -0.5 };
-  const own = { epsilon: config.normEpsilon, center: config.norm === 'layer', activation };
   const plan = {
     settings,
-    weights: Object.fromEntries(weights.filter(([, tensor]) => tensor)),
-    attrs: { ...attrsOf(host.headDim, settings), ...own },
+    weights: { ...own, ...finish.weights },
+    attrs: { ...attrsOf(host.headDim, settings), ...finish.attrs },
   };
   plans.set(block, plan);
   return plan;
@@ -51,27 +71,20 @@ function planOf(block: Block, attention: MultiHead, ffn: FeedForward, window: nu
 
 /** Makes room in the block's cache, or gives undefined, with nothing changed, if the kernel cannot run the block. */
 function stepOf(block: Block, pass: Pass): (BlockStep & { plan: Plan }) | undefined {
-  const { attention, ffn } = block;
-  if (!(attention instanceof MultiHead && ffn && block.config.normPlacement === 'pre' && !block.cross)) return;
+  const { attention } = block;
+  if (!(attention instanceof MultiHead)) return;
   const reach = attention.denseReach(pass);
   if (!reach) return;
   const [window, known] = [Math.min(reach, pass.window ?? Infinity), plans.get(block)];
-  const plan = known?.settings.window === window ? known : planOf(block, attention, ffn, window);
+  const plan = known?.settings.window === window ? known : planOf(block, attention, window);
   const room = plan && pass.cache?.makeRoom?.(block.layer, pass.layout);
   const { frequencies } = attention.host;
   return room && { plan, room, angles: frequencies && pass.layout.angles(frequencies) };
 }
 
-/** Whether nothing in this pass needs to see or change the inside of a block. */
-function isPlain({ layout, cache, random, keyBias, hooks = {} }: Pass): boolean {
-  const watched = hooks.tap || hooks.linear || hooks.attend;
-  if (!cache || random || keyBias || watched) return false;
-  return layout.rows <= mostRows && layout.rows === layout.batch * layout.length;
-}
-
 /** Runs as many blocks from `first` on as the kernel can. Undefined, with nothing changed, if that is none. */
 export function fusedSteps(blocks: readonly Block[], first: number, x: tf.Tensor2D, pass: Pass) {
-  if (!(isPlain(pass) && FusedBlock.available())) return undefined;
+  if (!(isPlainStep(pass) && !pass.hooks?.attend && FusedBlock.available())) return undefined;
   const steps: NonNullable<ReturnType<typeof stepOf>>[] = [];
   for (let i = first; i < blocks.length; i++) {
     const step = stepOf(blocks[i], pass);
@@ -90,4 +103,11 @@ export function fusedSteps(blocks: readonly Block[], first: number, x: tf.Tensor
     columns?.(blocks[first + i].layer, compute);
   }
   return { output: output as tf.Tensor2D, count: steps.length };
+}
+
+/** `block.forward` with any attention. Undefined, with nothing changed, if the kernel cannot finish this block. */
+export function finishedStep(block: Block, x: tf.Tensor2D, pass: Pass): tf.Tensor2D | undefined {
+  const plan = isPlainStep(pass) && FinishBlock.available() && finishPlanOf(block);
+  if (!plan) return undefined;
+  return tf.tidy(() => FinishBlock.run({ x, attended: block.attend(block.attentionNorm.forward(x), pass) }, { plan }));
 }

@@ -107,3 +107,12 @@ export interface Hooks {
   /** Is told by sparse layers, for each whole sequence, the pairs kept per head and those of dense attention: [batch]. */
   pairs?(layer: number, kept: tf.Tensor, all: tf.Tensor): void;
 }
+
+/** With more rows than this, kernel calls are a small share of a step's time. */
+const mostStepRows = 64;
+
+/** Whether this is a short, even decoding step in which no hook looks at a block's branches or its linear layers. */
+export function isPlainStep({ layout, cache, random, keyBias, hooks }: Pass): boolean {
+  if (!cache || random || keyBias || hooks?.tap || hooks?.linear) return false;
+  return layout.rows <= mostStepRows && layout.rows === layout.batch * layout.length;
+}

@@ -1,6 +1,6 @@
 import type * as tf from '../kernels/tf';
 import type { Block } from './block';
-import { fusedSteps } from './fused-block';
+import { finishedStep, fusedSteps } from './fused-block';
 import type { Pass } from './pass';
 import { recomputedStep } from './recomputed';
 
@@ -12,7 +12,12 @@ export const plainStack: Stack = (blocks, x, pass) => {
   let input = x;
   for (let i = 0; i < blocks.length; ) {
     const fused = fusedSteps(blocks, i, input, pass);
-    const output = fused?.output ?? recomputedStep(blocks[i], input, pass) ?? blocks[i].forward(input, pass);
+    const block = blocks[i];
+    const output =
+      fused?.output ??
+      finishedStep(block, input, pass) ??
+      recomputedStep(block, input, pass) ??
+      block.forward(input, pass);
     input.dispose();
     input = output;
     i += fused?.count ?? 1;

@@ -4,15 +4,21 @@ import type { AttentionAttrs } from './attention';
 import type { ActivationName } from './linear';
 import type { NormAttrs } from './norm';
 
-type Part = 'attentionNorm' | 'query' | 'key' | 'value' | 'output' | 'ffnNorm' | 'up' | 'down';
-/** These have no bias. */
-type InnerNorm = `${'query' | 'key' | 'attentionOutput' | 'ffnOutput'}Norm`;
+type Part = 'attentionNorm' | 'query' | 'key' | 'value' | 'output';
+type LaterPart = 'ffnNorm' | 'up' | 'down';
 
-/** What stays the same from step to step. The kernel remembers what it works out from this object. */
-export interface BlockPlan {
-  weights: Record<Part, tf.Tensor> & Partial<Record<'gate' | InnerNorm | `${Part | 'gate'}Bias`, tf.Tensor>>;
-  attrs: AttentionAttrs & NormAttrs & { activation: ActivationName };
+/** The part of a block after its attention. A kernel remembers what it works out from this object. */
+export interface FinishPlan {
+  weights: Record<LaterPart, tf.Tensor> &
+    Partial<Record<'gate' | `${'attention' | 'ffn'}OutputNorm` | `${LaterPart | 'gate'}Bias`, tf.Tensor>>;
+  attrs: NormAttrs & { activation: ActivationName };
 }
+
+/** What stays the same in a block from step to step. The norms of heads and of outputs have no bias. */
+export type BlockPlan = FinishPlan & {
+  weights: Record<Part, tf.Tensor> & Partial<Record<`${'query' | 'key'}Norm` | `${Part}Bias`, tf.Tensor>>;
+  attrs: AttentionAttrs;
+};
 
 /** A layer's cache, with room made for a step's tokens. */
 export interface Room {
@@ -24,11 +30,13 @@ export interface Room {
   at: number;
 }
 
+/** Rotary angles, [1 or batch, length, headDim / 2] */
+type Angles = { cos: tf.Tensor; sin: tf.Tensor };
+
 export interface BlockStep {
   plan: BlockPlan;
   room: Room;
-  /** Rotary angles, [1 or batch, length, headDim / 2] */
-  angles?: { cos: tf.Tensor; sin: tf.Tensor };
+  angles?: Angles;
 }
 
 /**
@@ -41,3 +49,15 @@ export const FusedBlock = defineShortcut<
   { steps: readonly BlockStep[]; tells: boolean },
   tf.Tensor[]
 >('FusedBlock');
+
+/** Linear layers of x [batch · length, width], each split into [batch, heads, length, headDim] and turned by any angles. */
+export const ProjectHeads = defineShortcut<
+  { x: tf.Tensor },
+  { batch: number; parts: readonly { weight: tf.Tensor; bias?: tf.Tensor; heads: number; angles?: Angles }[] },
+  tf.Tensor4D[]
+>('ProjectHeads');
+
+/** A pre-norm block's output, from its input x [rows, width] and what its attention branch gave. */
+export const FinishBlock = defineShortcut<{ x: tf.Tensor; attended: tf.Tensor }, { plan: FinishPlan }, tf.Tensor2D>(
+  'FinishBlock',
+);

@@ -1,4 +1,4 @@
-import { type BlockPlan, FusedBlock } from '../definitions/fused-block';
+import { FinishBlock, type FinishPlan, FusedBlock, ProjectHeads } from '../definitions/fused-block';
 import type * as tf from '../tf';
 import type { AddonArguments } from './addon';
 import type { NativeBackend } from './backend';
@@ -13,13 +13,13 @@ interface Bound {
 }
 
 /** Held weakly, so that the arrays of a disposed model can be freed. */
-const bound = new WeakMap<BlockPlan, WeakRef<Bound>>();
+const bound = new WeakMap<FinishPlan, WeakRef<Bound>>();
 
 /**
  * The addon's arguments, with the weights filled in. They are kept because reading the weights pushes all else out of the
  * processor's caches, which makes JavaScript between blocks slow.
  */
-function argumentsOf(plan: BlockPlan, backend: NativeBackend): AddonArguments {
+function argumentsOf(plan: FinishPlan, backend: NativeBackend): AddonArguments {
   const known = bound.get(plan)?.deref();
   if (known?.moves === backend.moves && known.weights.every(({ dataId }, i) => dataId === known.ids[i]))
     return known.args;
@@ -67,4 +67,40 @@ native(FusedBlock, (inputs, { steps, tells }, backend, output) => {
     backend.addon.call('fusedBlock', args);
   }
   return results;
+});
+
+native(ProjectHeads, (inputs, { batch, parts }, backend, output) => {
+  const [[rows, width], x] = [inputs.x.shape, backend.values(inputs.x)];
+  const length = rows / batch;
+  return parts.map(({ weight, bias, heads, angles }) => {
+    const [dim, panels] = [weight.shape[0] / heads, backend.panels(weight)];
+    const out = output([batch, heads, length, dim]);
+    backend.addon.call('projectHeads', {
+      batch,
+      length,
+      heads,
+      dim,
+      width,
+      x,
+      weight: panels?.bytes ?? backend.values(weight),
+      weightFormat: panels?.format,
+      bias: bias && backend.values(bias),
+      tableBatch: angles?.cos.shape[0] ?? 1,
+      cos: angles && backend.storage(angles.cos),
+      sin: angles && backend.storage(angles.sin),
+      out: backend.values(out),
+    });
+    return out;
+  });
+});
+
+native(FinishBlock, ({ x, attended }, { plan }, backend, output) => {
+  const [out, args] = [output(x.shape), argumentsOf(plan, backend)];
+  const values = backend.values(out);
+  values.set(backend.values(x));
+  [args.rows, args.width] = x.shape;
+  args.x = values;
+  args.attended = backend.values(attended);
+  backend.addon.call('finishBlock', args);
+  return out;
 });

@@ -1,5 +1,5 @@
 /** Tensors seen through strides, as the addon's element-wise functions take them. */
-import type * as tf from '../tf';
+import * as tf from '../tf';
 import type { NativeBackend } from './backend';
 import type { Output } from './register';
 
@@ -11,8 +11,13 @@ export interface View {
 
 /** The tensor in its own order, from the element at `begin` on. */
 export function viewOf(tensor: tf.TensorInfo, begin: number[] = []): View {
-  const strides = tensor.shape.map((_, axis) => tensor.shape.slice(axis + 1).reduce((a, b) => a * b, 1));
-  return { tensor, strides, offset: begin.reduce((sum, index, axis) => sum + index * strides[axis], 0) };
+  const strides = tensor.shape.slice();
+  let offset = 0;
+  for (let axis = strides.length - 1, stride = 1; axis >= 0; stride *= tensor.shape[axis--]) {
+    strides[axis] = stride;
+    offset += (begin[axis] ?? 0) * stride;
+  }
+  return { tensor, strides, offset };
 }
 
 /** The tensor repeated along its axes of size 1, and along new leading ones up to `rank`. */
@@ -41,9 +46,13 @@ export function walk(shape: number[], views: Record<string, View>): Record<strin
   return args;
 }
 
+/** Up to this many values are copied before the addon could be told how. */
+const fewValues = 512;
+
 export function copyView(backend: NativeBackend, shape: number[], from: View, to: View): void {
-  const args = walk(shape, { from, to });
-  if (to.tensor.dtype === 'float32') {
+  const isSmall = shape.length > 0 && tf.util.sizeFromShape(shape) <= fewValues;
+  const args = isSmall ? { shape, fromStrides: from.strides, toStrides: to.strides } : walk(shape, { from, to });
+  if (to.tensor.dtype === 'float32' && !isSmall) {
     backend.call('stridedCopy', args);
     return;
   }

@@ -5,7 +5,6 @@
  */
 import * as tf from '../../kernels/tf';
 import { attend } from '../../ops/attention';
-import { rotate } from '../../ops/rotary';
 import type { Parameters } from '../parameters';
 import type { Pass } from '../pass';
 import { keysOf, Projections } from './multi-head';
@@ -35,14 +34,13 @@ export class WithLocalWindow implements Attention {
 
   forward(x: tf.Tensor2D, pass: Pass): tf.Tensor2D {
     const far = this.method.forward(x, pass);
-    const { layer, heads, causal, dropout, frequencies } = this.host;
+    const { layer, heads, causal, dropout } = this.host;
     const { layout, random } = pass;
-    const turn = (part: tf.Tensor4D) => (frequencies ? rotate(part, layout.angles(frequencies)) : part);
-    const own = this.projections.project(x, pass);
+    const own = this.projections.projectTurned(x, pass);
     // The layer's own place in the cache is the method's.
-    const { k, v, positions } = keysOf(-1 - layer, turn(own.k), own.v, pass);
+    const { k, v, positions } = keysOf(-1 - layer, own.k, own.v, pass);
     const { out, lse } = attend(
-      { q: turn(own.q), k, v, queryPositions: layout.positions, keyPositions: positions },
+      { q: own.q, k, v, queryPositions: layout.positions, keyPositions: positions },
       {
         causal,
         window: Math.min(this.window, pass.window ?? Infinity),

@@ -3,6 +3,7 @@ import { rotate } from '../../ops/rotary';
 import type { Parameters } from '../parameters';
 import { Linear, Norm } from '../parts';
 import type { Heads, Keys, Pass } from '../pass';
+import { projectHeads } from './project-heads';
 import type { Attention, Host } from './types';
 
 /**
@@ -37,6 +38,23 @@ export class Projections {
     return { q: this.headsOf('query', x, pass), k: this.headsOf('key', x, pass), v: this.headsOf('value', x, pass) };
   }
 
+  /** `project`, with the queries and keys turned by their positions. */
+  projectTurned(x: tf.Tensor2D, pass: Pass): Heads {
+    const { heads, keyHeads, frequencies, headNorm, queryScale = 1 } = this.host;
+    if (headNorm || queryScale !== 1) return this.turned(this.project(x, pass), pass);
+    const [q, k, v] = projectHeads(x, pass, [
+      { linear: this.query, heads, frequencies },
+      { linear: this.key, heads: keyHeads, frequencies },
+      { linear: this.value, heads: keyHeads },
+    ]);
+    return { q, k, v };
+  }
+
+  protected turned({ q, k, v }: Heads, { layout }: Pass): Heads {
+    const angles = this.host.frequencies && layout.angles(this.host.frequencies);
+    return angles ? { q: rotate(q, angles), k: rotate(k, angles), v } : { q, k, v };
+  }
+
   /** One part of `project`. */
   headsOf(part: 'query' | 'key' | 'value', x: tf.Tensor2D, pass: Pass): tf.Tensor4D {
     const { heads, keyHeads, headDim, queryScale = 1 } = this.host;
@@ -69,14 +87,11 @@ export class MultiHead extends Projections implements Attention {
   }
 
   forward(x: tf.Tensor2D, pass: Pass): tf.Tensor2D {
-    const { layer, frequencies } = this.host;
-    const { layout, hooks } = pass;
+    const mix = ({ q, k, v }: Heads) => this.mechanism(q, this.keys(k, v, pass), pass);
+    if (!pass.hooks?.attend) return this.combine(mix(this.projectTurned(x, pass)), pass);
     const heads = this.project(x, pass);
-    const usual = () => {
-      const turn = (part: tf.Tensor4D) => (frequencies ? rotate(part, layout.angles(frequencies)) : part);
-      return this.mechanism(turn(heads.q), this.keys(turn(heads.k), heads.v, pass), pass);
-    };
-    return this.combine(hooks?.attend?.(layer, heads, usual) ?? usual(), pass);
+    const usual = () => mix(this.turned(heads, pass));
+    return this.combine(pass.hooks.attend(this.host.layer, heads, usual) ?? usual(), pass);
   }
 
   /** If this pass is exact attention over the ordinary cache: how far back a query sees. */

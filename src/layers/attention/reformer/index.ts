@@ -26,11 +26,11 @@ import {
   projectionsOf,
 } from '../../../ops/reformer/hash';
 import { attendGathered, attendOthers, attendSorted, type Queries, type SharedKeys } from '../../../ops/reformer/lsh';
-import { rotate } from '../../../ops/rotary';
 import type { Parameters } from '../../parameters';
 import { Linear } from '../../parts';
 import type { Heads, Pass } from '../../pass';
 import { keysOf } from '../multi-head';
+import { projectHeads } from '../project-heads';
 import { type SortedSlots, sortedSlots } from '../sorted-slots';
 import { isPrefill } from '../sparse';
 import { type Attention, defineAttention, type Host } from '../types';
@@ -74,18 +74,19 @@ class Reformer implements Attention {
     const { heads, keyHeads, headDim, frequencies, layer } = this.host;
     const { layout } = pass;
     const mixed = tf.tidy(() => {
-      const projected = layout.split(this.query.forward(x, pass), heads);
-      const turned = frequencies ? rotate(projected, layout.angles(frequencies)) : projected;
+      const [turned, values] = projectHeads(x, pass, [
+        { linear: this.query, heads, frequencies },
+        { linear: this.value, heads: keyHeads },
+      ]);
       const sorted = sortedSlots(pass, layer, !this.settings.dense && !isPrefill(pass));
       const q = sorted ? turned : (fold(turned, heads) as tf.Tensor4D);
       const gain = tf.fill([headDim], headDim ** -0.5);
       const unit = normalise(tf.reshape(q, [-1, headDim]), gain, undefined, { epsilon: 1e-8, center: false });
       const k = tf.reshape<tf.Rank.R4>(unit, q.shape);
-      const values = layout.split(this.value.forward(x, pass), keyHeads);
       if (sorted) return layout.merge(this.step({ q, k, v: values }, sorted, pass));
       const [v, positions] = [values, tf.expandDims(layout.positions, 1)].map((part) => fold(part, heads));
       const out = this.attend({ q, own: v, positions }, { k, v, positions }, pass);
-      return layout.merge(tf.reshape(out, projected.shape));
+      return layout.merge(tf.reshape(out, turned.shape));
     });
     return this.output.forward(mixed, pass);
   }

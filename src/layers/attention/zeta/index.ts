@@ -18,7 +18,6 @@ import { withoutGradient } from '../../../kernels/autodiff';
 import { FlatIndices } from '../../../kernels/definitions/selection';
 import * as tf from '../../../kernels/tf';
 import { activate, normalise } from '../../../ops/feed-forward';
-import { rotate } from '../../../ops/rotary';
 import { gatherRows, scatterRows, writeSlots } from '../../../ops/rows';
 import { cauchyAttention, runningMean } from '../../../ops/zeta/cauchy';
 import { curveCodes, nearestOnCurves } from '../../../ops/zeta/curves';
@@ -28,6 +27,7 @@ import { Layout } from '../../layout';
 import type { Parameters } from '../../parameters';
 import { Linear } from '../../parts';
 import type { Pass } from '../../pass';
+import { projectHeads } from '../project-heads';
 import { type Attention, defineAttention, type Host } from '../types';
 import { History } from './cache';
 import { type ZETASettings, zetaEntries, zetaSettings } from './options';
@@ -59,11 +59,11 @@ class Points {
   }
 
   forward(x: tf.Tensor2D, pass: Pass): tf.Tensor {
-    const { layout } = pass;
+    const { heads, searched, turned, frequencies } = this;
     const features = this.hidden ? activate(this.hidden.forward(x, pass), 'gelu') : x;
-    const split = (projection: Linear) => layout.split(projection.forward(features, pass), this.heads);
-    if (!this.turned || !this.frequencies) return split(this.searched);
-    return tf.concat([split(this.searched), rotate(split(this.turned), layout.angles(this.frequencies))], 3);
+    const parts = [{ linear: searched, heads }, ...(turned ? [{ linear: turned, heads, frequencies }] : [])];
+    const points = projectHeads(features, pass, parts);
+    return turned ? tf.concat(points, 3) : points[0];
   }
 }
 
@@ -135,7 +135,7 @@ class ZETA implements Attention {
     // Made here, the angles serve both queries and keys.
     if (this.frequencies) layout.angles(this.frequencies);
     const [q, k] = [this.query, this.key].map((points) => tf.tidy(() => this.onScale(points.forward(x, pass))));
-    const v = tf.tidy(() => layout.split(this.value.forward(x, pass), this.host.keyHeads));
+    const [v] = projectHeads(x, pass, [{ linear: this.value, heads: this.host.keyHeads }]);
     let mixed: tf.Tensor4D;
     if (lengths instanceof tf.Tensor) {
       if (cache) throw new Error('A cache needs a packed layout, whose positions are known on the host.');
