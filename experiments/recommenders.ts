@@ -12,6 +12,7 @@ import {
   loadInteractions,
   loadItemFeatures,
   PairCounts,
+  Popularity,
   type RecommenderFitOptions,
   SASRec,
   type SASRecOptions,
@@ -68,6 +69,10 @@ run(async (args) => {
   const protocol = { split: { type: 'leave-one-out', ties }, includeSeen } as const;
   const on = values.validation ? 'validation' : 'test';
 
+  if (includeSeen) {
+    const metrics = await new Popularity(data, { split: protocol.split, personal: true }).evaluate(data, { on });
+    console.log(JSON.stringify({ log, row: "the user's own items", on, ndcg: +metrics['ndcg@10'].toFixed(4) }));
+  }
   for (const [row, create] of chosenRows(rows, positionals.slice(1))) {
     for (const seed of (values.seeds ?? '0').split(',').map(Number)) {
       const started = performance.now();

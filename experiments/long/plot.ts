@@ -49,6 +49,9 @@ run(async ([log]) => {
       marks: [Plot.dot(points, { x: 'ms', y: 'quality', fill, r: 4 }), labels(0, -11), labels(1, 12)],
     });
     svg.querySelector('style')?.remove();
+    const name = svg.ownerDocument.createElement('title');
+    name.textContent = title;
+    svg.prepend(name);
     return `<g transform="translate(${width * (i % 2)} ${height * (i >> 1)})">${svg.outerHTML}</g>`;
   });
   const size = `width="${2 * width}" height="${2 * height}" viewBox="0 0 ${2 * width} ${2 * height}"`;

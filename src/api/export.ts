@@ -1,6 +1,5 @@
 /** Writes a model as a folder that Hugging Face Transformers loads. */
-import { readdir } from 'node:fs/promises';
-import { basename, dirname, join } from 'node:path';
+import { basename, dirname } from 'node:path';
 import { describe } from '../data/options';
 import { encodeSafetensors } from '../data/storage/safetensors';
 import { encodeJson, type Files, storage } from '../data/storage/storage';
@@ -47,7 +46,12 @@ function companions(model: TextModel): Record<string, unknown> {
 
 /** Files left from another model would be read as this one's, and replacing one could lose the base of adapters. */
 export async function requireEmpty(folder: string): Promise<void> {
-  const [name] = (await readdir(folder).catch(() => [])).filter((name) => !name.startsWith('.'));
+  const place = storage(folder);
+  const listed = await place.look(folder);
+  // A server lists nothing, but every model has this file.
+  const name =
+    (Array.isArray(listed) && listed.find((one) => !one.startsWith('.'))) ||
+    (await place.withFile(folder, 'config.json', async () => 'config.json'));
   if (name) throw new Error(`${folder} holds ${name}, and an export replaces nothing. Give a new or empty folder.`);
 }
 
@@ -58,7 +62,7 @@ async function write(folder: string, weights: Uint8Array[], others: Record<strin
     const indent = path === 'tokenizer.json' ? undefined : 2;
     const bytes = typeof value === 'string' ? [new TextEncoder().encode(value)] : encodeJson(path, value, indent);
     if (dirname(path) === '.') top.set(path, bytes);
-    else inner.push([join(folder, dirname(path)), new Map([[basename(path), bytes]])]);
+    else inner.push([storage(folder).joined(folder, dirname(path)), new Map([[basename(path), bytes]])]);
   }
   for (const [place, files] of [[folder, top] as const, ...inner]) await storage(place).commit(place, files, []);
 }

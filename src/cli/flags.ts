@@ -230,7 +230,7 @@ export const recTraining = () => [
   new Option('--model <name>', 'sasrec, bert4rec or hstu with its own defaults, or a folder as for --from'),
   new Option('--preset <name>', 'for sasrec: auto (default, unless a flag chooses a model or recipe) or accurate'),
   new Option('--loss <name>', 'cross-entropy (default), sampled-softmax, gbce or binary'),
-  ...training(),
+  ...training().filter((option) => option.name() !== 'quantize'),
   ...logReading(),
   ...titles(),
   new Option('--features <file>', 'a table of items with their categories, tags, numbers or vectors'),
@@ -259,7 +259,6 @@ export function comparing(): Option[] {
   const unused = [
     'from',
     'ignore',
-    'quantize',
     'preset',
     'features',
     'feature-columns',

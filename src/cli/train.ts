@@ -19,6 +19,8 @@ export interface Trained {
 
 /** Makes sure of a folder to save in before any time is spent. Without a name it takes runs/TASK-1, -2 and so on. */
 export async function claimFolder(name: string, given?: string): Promise<{ out: string; created: boolean }> {
+  if (/^(https?|indexeddb):\/\//i.test(given ?? ''))
+    throw new Error('A run is kept in a folder on disk, not at a URL. Give one with --out, and upload it afterwards.');
   for (let number = 1; ; number++) {
     const out = given ?? join('runs', `${name}-${number}`);
     try {

@@ -29,11 +29,11 @@ export class DecodingCache implements Cache {
     return this.all().every((state) => state.truncate);
   }
 
-  append(layer: number, k: tf.Tensor4D, v: tf.Tensor4D, { packing }: Layout): Keys {
+  append(layer: number, k: tf.Tensor4D, v: tf.Tensor4D, { packing }: Layout, exact = false): Keys {
     if (!packing) throw new Error('A cache needs a packed layout, whose positions are known on the host.');
     let slots = this.slots.get(layer);
     if (!slots) {
-      slots = new Slots(k.shape[0], k.shape[1], [k.shape[3], v.shape[3]], this.inHalves);
+      slots = new Slots(k.shape[0], k.shape[1], [k.shape[3], v.shape[3]], this.inHalves && !exact);
       slots.reserve(this.capacity);
       this.slots.set(layer, slots);
     }

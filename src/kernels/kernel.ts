@@ -98,3 +98,6 @@ export function isRecording(): boolean {
   const { gradientDepth, kernelDepth } = tf.engine().state;
   return gradientDepth > 0 && kernelDepth === 0;
 }
+
+/** Whether the backend's tensors can be read at once and at little cost. */
+export const inMainMemory = () => ['native', 'wasm', 'cpu'].includes(tf.getBackend());

@@ -84,8 +84,11 @@ export interface LayerState {
 }
 
 export interface Cache {
-  /** Stores a layer's new keys and values, and lends out all it now holds. */
-  append(layer: number, k: tf.Tensor4D, v: tf.Tensor4D, layout: Layout): Keys;
+  /**
+   * Stores a layer's new keys and values, and lends out all it now holds.
+   * @param exact Holds them in float32 even in a cache of 16 bits.
+   */
+  append(layer: number, k: tf.Tensor4D, v: tf.Tensor4D, layout: Layout, exact?: boolean): Keys;
   /** `append` for a caller that writes the keys and values itself. Undefined if the cache cannot work this way. */
   makeRoom?(layer: number, layout: Layout): Room | undefined;
   /** A layer's own state, for a method that keeps something other than keys and values. */

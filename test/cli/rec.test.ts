@@ -169,6 +169,7 @@ it.each([
   ['train rec --epoch 1', 'Did you mean --epochs?'],
   ['train rec --set colour=red', '--set has no key "colour"'],
   ['train rec --batch-size 0', '--batch-size must be a whole number'],
+  ['train rec --out http://127.0.0.1:9/run', 'a folder on disk, not at a URL'],
   ['train rec --out log.csv', 'Cannot save in log.csv'],
   ['recommend model --history [12345678901234567890]', 'Put each id in double quotes'],
   ['recommend model --history nope', 'No item of --history is known'],

@@ -1,5 +1,15 @@
 import { describe, expect, it } from 'vitest';
-import { CausalLM, LISARecommender, loadModel, PairCounts, SADA, SASRec, syntheticInteractions } from '../../src';
+import {
+  BERT,
+  CausalLM,
+  exportModel,
+  LISARecommender,
+  loadModel,
+  PairCounts,
+  SADA,
+  SASRec,
+  syntheticInteractions,
+} from '../../src';
 import { checkTensors, own, temporaryFolder, weightsOf } from '../api/support';
 import { fileServer } from '../support/file-server';
 
@@ -70,6 +80,15 @@ describe('a URL', () => {
     [/Cannot GET .*config.json: the server answered 403/, (response) => response.writeHead(403).end()],
   ])('that holds no model is refused: %s', async (message, answer) => {
     await expect(loadModel(`${(await fileServer(answer)).url}/none`)).rejects.toThrow(message);
+  });
+
+  it('takes an export whole, and only once', async () => {
+    const { url, files } = await fileServer();
+    const shape = { positions: 'learned', normPlacement: 'post', embeddingNorm: true, segments: true, activation: 'gelu' };
+    const model = own(new BERT({ ...tiny, ...shape, vocabularySize: 9, maskToken: 0, embedding: { pooling: 'mean' } }));
+    await exportModel(model, `${url}/m`);
+    expect([...files.keys()]).toEqual(expect.arrayContaining(['/m/config.json', '/m/1_Pooling/config.json']));
+    await expect(exportModel(model, `${url}/m`)).rejects.toThrow(/holds config.json/);
   });
 
   it('in saved adapters is followed only on their own server', async () => {

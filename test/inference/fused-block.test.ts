@@ -16,7 +16,7 @@ async function stepOf(decoder, step, options) {
   const { kernelNames } = await tf.profile(async () => {
     logits = await decoder.each(step, options);
   });
-  return { logits, fused: kernelNames.includes('FusedBlock') };
+  return { logits, fused: kernelNames.includes('FusedBlock'), kernelNames };
 }
 
 function started(options) {
@@ -46,6 +46,23 @@ describeNative('the fused block', () => {
       const step = [tokens(length, 2), tokens(length, 3)];
       const [fast, plain] = [await stepOf(decoder, step, feed), await stepOf(twin, step, { ...feed, ...separate })];
       expect([fast.fused, plain.fused]).toEqual([true, false]);
+      expectClose(fast.logits, plain.logits, 1e-5);
+    }
+  });
+
+  it.each([
+    ['treeformer', { ...llama, dim: 36, heads: 6, keyHeads: 2, ffnDim: 19 }],
+    ['reformer', { ...gpt2, dim: 21, heads: 3, maxLength: 128 }],
+    ['zeta', { ...llama, branchOutputNorm: true }],
+    [{ type: 'mra', blockSize: 4, local: 3 }, {}],
+  ])('projects and finishes in a call each around %j', async (attention, options) => {
+    const decoder = started({ ...options, attention });
+    const twin = own(decoder.fork());
+    const shortcuts = ({ kernelNames }) => ['ProjectHeads', 'FinishBlock'].filter((name) => kernelNames.includes(name));
+    for (const length of [1, 3, 32, 1]) {
+      const step = [tokens(length, 2), tokens(length, 3)];
+      const [fast, plain] = [await stepOf(decoder, step), await stepOf(twin, step, separate)];
+      expect([shortcuts(fast).length, shortcuts(plain).length]).toEqual([2, 0]);
       expectClose(fast.logits, plain.logits, 1e-5);
     }
   });

@@ -95,6 +95,29 @@ const cases = {
     shared: true,
     dropout: 0.3,
   },
+  'one query among many keys': {
+    ...{
+      batch: 2,
+      heads: 6,
+      keyHeads: 2,
+      queries: 1,
+      keys: 150,
+      groupSize: 4,
+      runs: 40,
+      dim: 19,
+      valueDim: 21,
+      bias: true,
+    },
+  },
+  'a few queries with padding, a window and a list each': {
+    ...{ batch: 2, heads: 2, keyHeads: 1, queries: 3, keys: 45, groupSize: 1, longest: 20, shared: true },
+    ...{
+      causal: true,
+      window: 25,
+      queryAt: (b, i) => (b > i ? -1 : 20 * i),
+      keyAt: (b, _, j) => (j % 7 === b ? -1 : j),
+    },
+  },
   'a limit on keys': { queries: 6, keys: 40, groupSize: 1, longest: 9, mostKeys: 7 },
   'rules of both kinds': {
     batch: 2,

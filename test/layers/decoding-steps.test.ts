@@ -76,6 +76,18 @@ describeNative('decoding steps', () => {
     }),
   );
 
+  it("keep Reformer's buckets apart in a cache of 16 bits", () =>
+    withModel({ ...reformer, buckets: 8192 }, async ({ network }) => {
+      const logits = [];
+      for (const cacheBits of [16, 32]) {
+        const decoder = new Decoder(Object.assign(Object.create(network), { cacheBits }), [0]);
+        decoder.feed([tokensFrom(new Random(5), 400)]);
+        logits.push(await decoder.each([tokensFrom(new Random(6), 8)]));
+        decoder.dispose();
+      }
+      expectClose(...logits);
+    }));
+
   const listening = { hooks: { linear: (_name, _input, output) => output } };
   it.each([
     [{ ...reformer, layout: 'paper' }, {}],

@@ -87,6 +87,12 @@ describeNative("preset: 'long'", () => {
     expect(config.preset).toBeUndefined();
   });
 
+  it("gives up a tree's height for a branching", () => {
+    const attention = { type: 'treeformer', preset: 'long', branching: [4, 4] };
+    const [config] = new CausalLM({ ...small, attention }).config.attention;
+    expect([config.branching, config.height, config.learnFrom]).toEqual([[4, 4], undefined, 256]);
+  });
+
   it('is named when a preset is unknown', () => {
     expect(() => createAttention({ type: 'zeta', dim: 8, preset: 'lng' })).toThrow(/one of paper, long/);
   });

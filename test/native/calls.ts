@@ -32,6 +32,7 @@ async function work() {
   }
   const base = keep(new CausalLM({ ...tiny, vocabularySize: 10, activation: 'swiglu', norm: 'rms', keyHeads: 1 }));
   await base.generate(cycle(5), { maxTokens: 2 });
+  await keep(base.withAttention('treeformer')).generate(cycle(5), { maxTokens: 2 });
   const wide = keep(new CausalLM({ ...tiny, dim: 32, ffnDim: 32, vocabularySize: 10 }));
   const rounded = keep(wide.withQuantization(4));
   await rounded.generate(cycle(5), { maxTokens: 2, cacheBits: 16 });

@@ -57,7 +57,7 @@ export async function runComparison(
 }
 
 /**
- * Trains a recommender with each attention type for the same steps, and measures quality, speed and memory beside two
+ * Trains a recommender with each attention type for the same steps, and measures quality, speed and memory beside the
  * baselines. Test data has no part in the recommendation. With `out` it writes report.html and report.json there, and
  * the same call continues after an interruption.
  */

@@ -1,4 +1,5 @@
 /** Rounding a model's matrices to fewer bits. */
+import { messageOf } from '../../data/options';
 import { packedFormats } from '../../data/packed/formats';
 import { type Quantization, quantize } from '../../data/packed/quantize';
 import { formatOf, tensorOf } from '../../kernels/compact';
@@ -7,6 +8,15 @@ import type { Model, Weights } from '../model';
 
 /** The vocabulary's tables lose more by rounding than any other matrix. */
 const isTable = (name: string) => name === 'tokens' || name === 'output.weight';
+
+function valuesOf(weight: tf.Tensor): Float32Array {
+  try {
+    return weight.dataSync<'float32'>();
+  } catch (cause) {
+    const advice = 'Save the model, and load it with the option "quantize".';
+    throw new Error(`The weights cannot be read here to quantise them. ${advice} (${messageOf(cause)})`, { cause });
+  }
+}
 
 /** A model's weights with its blocks' linear layers and its tables quantised. Adapters and their heads stay whole. */
 export function quantizedWeights(model: Model, bits: Quantization): Weights {
@@ -24,7 +34,7 @@ export function quantizedWeights(model: Model, bits: Quantization): Weights {
     const isFewer = packedFormats[format].bits < (held ? packedFormats[held].bits : 32);
     if (!weight || bits === 'none' || !isFewer || !isChosen(name) || shape[1] % packedFormats[format].values !== 0)
       return lent.take(name, shape);
-    const packed = quantize(weight.dataSync<'float32'>(), format);
+    const packed = quantize(valuesOf(weight), format);
     if (packed) return tensorOf({ shape, values: new Float32Array(), packed });
     throw new Error(
       `"${name}" holds values that are not finite or are huge, so it cannot be quantised. It may have diverged.`,

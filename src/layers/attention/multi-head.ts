@@ -106,9 +106,9 @@ export class MultiHead extends Projections implements Attention {
 }
 
 /** The keys that this pass's queries may draw on: the new ones, after any that are cached. */
-export function keysOf(layer: number, k: tf.Tensor4D, v: tf.Tensor4D, { layout, cache }: Pass): Keys {
+export function keysOf(layer: number, k: tf.Tensor4D, v: tf.Tensor4D, { layout, cache }: Pass, exact = false): Keys {
   return (
-    cache?.append(layer, k, v, layout) ?? {
+    cache?.append(layer, k, v, layout, exact) ?? {
       k,
       v,
       positions: tf.reshape(layout.positions, [layout.batch, 1, layout.length]),

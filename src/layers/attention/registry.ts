@@ -123,7 +123,7 @@ export function resolveAttention(given: unknown, causal: boolean): AttentionConf
 function spelledOut({ long }: AttentionType, options: Record<string, unknown>): Record<string, unknown> {
   if (!long || options.preset !== 'long') return options;
   const given = Object.entries(options).filter(([key, value]) => key !== 'preset' && value !== undefined);
-  return { ...long, ...Object.fromEntries(given) };
+  return { ...(typeof long === 'function' ? long(options) : long), ...Object.fromEntries(given) };
 }
 
 /** `config` must come from `resolveAttention`. */

@@ -5,13 +5,12 @@
  * The lists are ordinary arrays, and each step reads its labels back. So this serves only the backends whose tensors are
  * in main memory. On a GPU a layer sorts the cached labels at each step, which finds the same keys.
  */
-import { isRecording } from '../../kernels/kernel';
+import { inMainMemory, isRecording } from '../../kernels/kernel';
 import * as tf from '../../kernels/tf';
 import type { AttendSettings } from '../../ops/attention';
 import { attendIndexed } from '../../ops/indexed-attention';
 import type { Keys, LayerState, Pass } from '../pass';
 
-const inMainMemory = ['native', 'wasm', 'cpu'];
 const slotLimit = 2 ** 24;
 /** With more new slots than this, sorting everything again is faster than inserting each. */
 const mostInserted = 256;
@@ -165,7 +164,7 @@ function agree(before: Int32Array, now: Int32Array, count: number): boolean {
  */
 export function sortedSlots({ cache, random }: Pass, layer: number, wanted: boolean): SortedSlots | undefined {
   const state = cache?.state(layer, () => new SortedSlots());
-  if (wanted && !random && !isRecording() && inMainMemory.includes(tf.getBackend())) return state;
+  if (wanted && !random && !isRecording() && inMainMemory()) return state;
   state?.dispose();
   return undefined;
 }

@@ -47,6 +47,8 @@ export interface AttentionSupport {
   readonly cache: boolean;
 }
 
+type Options = Readonly<Record<string, unknown>>;
+
 export interface AttentionType<Entries extends v.ObjectEntries = v.ObjectEntries> {
   supports: AttentionSupport;
   /** Why it cannot be causal, or bidirectional, if `supports` says so. */
@@ -54,7 +56,7 @@ export interface AttentionType<Entries extends v.ObjectEntries = v.ObjectEntries
   /** The type's own options, with their defaults. */
   options: Entries;
   /** The options that `preset: 'long'` stands for. A model saves them spelled out, so they may change. */
-  long?: Readonly<Record<string, unknown>>;
+  long?: Options | ((given: Options) => Options);
   /** Whether it takes the `local` option. */
   joinsWindow?: boolean;
   /** Whether it has a way to read prompts under `Pass.sparsePrefill`. */

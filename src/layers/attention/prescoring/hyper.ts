@@ -47,6 +47,20 @@ export class AngularHash {
     });
   }
 
+  /** `codes` of a few vectors, without a kernel call. */
+  codesOnHost(x: Float32Array): Int32Array {
+    const { dim, bits, directions } = this;
+    const codes = new Int32Array(x.length / dim);
+    for (let row = 0; row < codes.length; row++) {
+      for (let bit = 0; bit < bits; bit++) {
+        let product = 0;
+        for (let i = 0; i < dim; i++) product += x[row * dim + i] * directions[i * bits + bit];
+        if (product > 0) codes[row] |= 1 << bit;
+      }
+    }
+    return codes;
+  }
+
   /** From x [..., dim] to buckets [...]. */
   of(x: tf.Tensor): tf.Tensor {
     return tf.tidy(() => tf.reshape(lookUp(tf.tensor1d(this.ranks), int(this.codes(x))), x.shape.slice(0, -1)));

@@ -3,6 +3,7 @@
  * keys that a query sees there depend on its hash alone. They are copied together once, in sorted order, beside a table
  * of the runs for every hash. A step looks up its runs and attends.
  */
+import { inMainMemory } from '../../../kernels/kernel';
 import * as tf from '../../../kernels/tf';
 import { attendIndexed } from '../../../ops/indexed-attention';
 import { gatherRows, writeSlots } from '../../../ops/rows';
@@ -87,8 +88,11 @@ export class Shortlist {
     held.k = tf.keep(writeSlots(held.k, k, first - start));
     held.v = tf.keep(writeSlots(held.v, v, first - start));
     const perKeyHead = (heads / keyHeads) * count;
-    const tables = new Float32Array(heads * count).map((_, i) => Math.floor(i / perKeyHead) * hash.buckets);
-    const runs = int(gatherRows(held.runs, int(tf.add(hash.codes(q), tf.tensor1d(tables)))));
+    const tableOf = (query: number) => Math.floor(query / perKeyHead) * hash.buckets;
+    const rows = inMainMemory()
+      ? hash.codesOnHost(q.dataSync<'float32'>()).map((code, i) => code + tableOf(i))
+      : int(tf.add(hash.codes(q), tf.tensor1d(Float32Array.from({ length: heads * count }, (_, i) => tableOf(i)))));
+    const runs = int(gatherRows(held.runs, rows));
     const positions = new Int32Array(count).map((_, i) => first + i);
     const own = { q, queryPositions: tf.tensor2d(positions, [1, count], 'int32') };
     return attendIndexed(

@@ -96,7 +96,7 @@ class Reformer implements Attention {
     const { heads, keyHeads, layer } = this.host;
     const ids = tf.cast(hashRounds(k, this.projections), 'float32');
     const own = keyHeads === heads ? v : tf.reshape(fold(v, heads), q.shape);
-    const keys = keysOf(layer, k, tf.concat([own, ids], 3) as tf.Tensor4D, pass);
+    const keys = keysOf(layer, k, tf.concat([own, ids], 3) as tf.Tensor4D, pass, true);
     return decode(q, keys, ids.dataSync(), sorted, this.settings, pass);
   }
 
@@ -135,12 +135,15 @@ class Reformer implements Attention {
     if (!cache) return undefined;
     const { heads, layer } = this.host;
     const unfold = (x: tf.Tensor) => tf.reshape<tf.Rank.R4>(x, [layout.batch, heads, layout.length, -1]);
-    const all = cache.append(layer, unfold(k), unfold(withIds(v, ids)), layout);
+    const all = cache.append(layer, unfold(k), unfold(withIds(v, ids)), layout, true);
     return { k: fold(all.k, heads), v: fold(all.v, heads), positions: fold(all.positions, heads) };
   }
 }
 
-/** Bucket ids are cached as further channels of the values, so they follow them when a cache is forked or trimmed. */
+/**
+ * Bucket ids are cached as further channels of the values, so they follow them when a cache is forked or trimmed.
+ * That cache must be exact: float16 would round an id above 2,048.
+ */
 function withIds(v: tf.Tensor, ids: readonly tf.Tensor[]): tf.Tensor {
   return tf.concat([v, ...ids.map((round) => tf.expandDims(tf.cast(round, 'float32'), 3))], 3);
 }

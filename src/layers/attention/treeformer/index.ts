@@ -100,7 +100,7 @@ export const treeformer = defineAttention({
   joinsWindow: true,
   supports: { causal: true, bidirectional: true, cache: true },
   options: entries,
-  long: { height: 5, balance: 0.01, learnFrom: 256 },
+  long: ({ branching }) => ({ ...(branching === undefined && { height: 5 }), balance: 0.01, learnFrom: 256 }),
   create(parameters, host, options: Parsed<typeof entries>) {
     const router = new Router(parameters.scope('tree'), host, { ...options, branching: branchingOf(options) });
     return options.variant === 'fine'
