@@ -7,6 +7,7 @@ import { beforeAll, expect, it, onTestFinished, vi } from 'vitest';
 import * as longspan from '../../src';
 import { SADA } from '../../src/api/papers/sada';
 import { kernelNames } from '../../src/kernels/kernel';
+import { risesInStep } from '../support/step-calls';
 import { standInBinding } from './binding';
 import { describeWithPackage, gpuPackage, install } from './package';
 
@@ -106,6 +107,16 @@ describeWithPackage('models on tfjs-node', () => {
       for (let i = 0; i < 1100; i++) tf.add(x, i);
     });
     expect(tf.backend().constants.size).toBeLessThan(1030);
+  });
+
+  it('takes a step of the default SASRec in few ops and uploads', async () => {
+    const spies = ['executeOp', 'createTensor'].map((name) => vi.spyOn(binding, name));
+    onTestFinished(() => void vi.restoreAllMocks());
+    const made = () => spies[0].mock.calls.reduce((sum, call) => sum + call[3], 0);
+    const [ops, uploads] = await risesInStep(() => [spies[0].mock.calls.length, spies[1].mock.calls.length - made()]);
+    expect(Math.min(ops, uploads)).toBeGreaterThan(0);
+    expect(ops).toBeLessThan(800);
+    expect(uploads).toBeLessThan(50);
   });
 
   for (const [type, { causal, bidirectional }] of Object.entries(attentionTypes)) {

@@ -1,7 +1,8 @@
 import * as tf from '@tensorflow/tfjs';
-import { describe, expect, it, vi } from 'vitest';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { useBackend } from '../../src';
 import { describeWebgpu } from '../support/backends';
+import { risesInStep } from '../support/step-calls';
 import { runs } from '../support/ten-steps';
 
 const onNative = new Map();
@@ -27,5 +28,17 @@ describeWebgpu('ten training steps', () => {
         reads.mockRestore();
       }
     });
+  });
+});
+
+describeWebgpu('a step of the default SASRec', () => {
+  it('takes fewer than 150 dispatches', async () => {
+    const pass = tf.backend().device.createCommandEncoder().beginComputePass();
+    pass.end();
+    const dispatch = vi.spyOn(Object.getPrototypeOf(pass), 'dispatchWorkgroups');
+    onTestFinished(() => void dispatch.mockRestore());
+    const [dispatches] = await risesInStep(() => [dispatch.mock.calls.length]);
+    expect(dispatches).toBeGreaterThan(0);
+    expect(dispatches).toBeLessThan(150);
   });
 });
