@@ -19,8 +19,8 @@ export const decodeTypes: Workload = (quick) => {
   // CausalLM's defaults. Narrow heads are the hard case: dense attention is cheapest beside the fixed cost of a call.
   const sizes = { vocabularySize: 256, layers: 4, dim: quick ? 16 : 128, heads: 4 };
   // A run is the mean of enough steps to take in the work that a type does only when a chunk or a segment ends.
-  const [prompt, steps, warmUp, runs] = quick ? [140, 2, 1, 1] : [8192, 128, 2, 3];
-  const contender = ([name, attention]: [string, AttentionConfig]): NodeContender => ({
+  const [prompts, steps, warmUp, runs] = quick ? [[140], 2, 1, 1] : [[8192, 32768], 128, 2, 3];
+  const contender = (prompt: number, [name, attention]: [string, AttentionConfig]): NodeContender => ({
     name,
     async measure() {
       const maxTokens = steps * (warmUp + runs);
@@ -32,11 +32,9 @@ export const decodeTypes: Workload = (quick) => {
       return { seconds: laps.seconds.slice(warmUp).map((seconds) => seconds / steps) };
     },
   });
-  return [
-    {
-      title: `one greedy token after a prompt of ${prompt}, ${sizes.layers} layers of width ${sizes.dim} with ${sizes.heads} heads, random weights`,
-      baselines: ['dense'],
-      contenders: Object.entries(types).map(contender),
-    },
-  ];
+  return prompts.map((prompt) => ({
+    title: `one greedy token after a prompt of ${prompt}, ${sizes.layers} layers of width ${sizes.dim} with ${sizes.heads} heads, random weights`,
+    baselines: ['dense'],
+    contenders: Object.entries(types).map((type) => contender(prompt, type)),
+  }));
 };
