@@ -156,11 +156,12 @@ function throughText(text: Retelling, draft: Spellings, target: Spellings, confi
   };
 }
 
-const knownSpellings = new WeakMap<TokenNetwork, Spellings>();
+/** By the body, since each generation may have its own view of a network. */
+const knownSpellings = new WeakMap<TokenNetwork['body'], Spellings>();
 
-function spellingsOf({ network, tokenizer, usableTokens }: Writer): Spellings | undefined {
-  if (tokenizer && !knownSpellings.has(network)) knownSpellings.set(network, new Spellings(tokenizer, usableTokens));
-  return knownSpellings.get(network);
+function spellingsOf({ network: { body }, tokenizer, usableTokens }: Writer): Spellings | undefined {
+  if (tokenizer && !knownSpellings.has(body)) knownSpellings.set(body, new Spellings(tokenizer, usableTokens));
+  return knownSpellings.get(body);
 }
 
 /** Whether ids mean the same to both. */
