@@ -11,9 +11,12 @@ export class Conversation implements ContextPolicy {
   /** The tokens that the reader has been given. */
   private held: number[] = [];
   private hooks?: Hooks;
+  private cacheBits?: number;
 
   open(network: TokenNetwork, prompts: readonly (readonly number[])[], maxTokens: number, hooks?: Hooks): Reader {
     const [prompt] = prompts;
+    if (network.cacheBits !== this.cacheBits) this.dispose();
+    this.cacheBits = network.cacheBits;
     this.rewind(prompt, network.body.config.maxLength);
     this.hooks = hooks;
     this.reader ??= fullContext().open(network, prompts, maxTokens, { pairs: (...all) => this.hooks?.pairs?.(...all) });

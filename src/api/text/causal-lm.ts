@@ -12,7 +12,7 @@ import { gib, memoryLimit } from '../../kernels/memory';
 import * as tf from '../../kernels/tf';
 import { isSparseByName } from '../../layers/attention/registry';
 import { resolveConfig, withDefaults } from '../../models/config';
-import { CausalNetwork, logitsOf, withInserts } from '../../models/language';
+import { CausalNetwork, logitsOf, type TokenNetwork, withInserts } from '../../models/language';
 import {
   type Corpus,
   nextTokenExamples,
@@ -79,7 +79,7 @@ export interface GenerateOptions extends SamplingOptions {
   draft?: CausalLM | 'copy' | DraftOptions;
   /**
    * 16 halves the memory of cached keys and values on `native`, and the time to read them.
-   * Default: 16 for a quantised model, and otherwise 32.
+   * Default: 16 for a quantised model, and otherwise 32. A draft takes it too, or else its own default.
    */
   cacheBits?: 16 | 32;
   /** For messages: what else the chat template reads, such as `tools` or `enable_thinking`. */
@@ -250,7 +250,7 @@ export class CausalLM extends TextModel {
       : given;
     const {
       overflow,
-      cacheBits = [...this.weights.values()].some(formatOf) ? 16 : undefined,
+      cacheBits,
       stopTokens = chatting ? this.turnEnds() : this.stopTokens,
       ...settings
     } = parseOptions('generate', generateEntries, options);
@@ -261,7 +261,8 @@ export class CausalLM extends TextModel {
     const encoded = prompts.map((prompt) =>
       this.promptIds(isConversation(prompt) ? this.encode(this.chatIds(prompt, settings)) : encoder.encode(prompt)),
     );
-    if (!settings.context && overflow !== 'slide') this.requireCacheRoom(encoded, cacheBits);
+    const network = this.decodingNetwork(cacheBits);
+    if (!settings.context && overflow !== 'slide') this.requireCacheRoom(encoded, network.cacheBits);
     const { usableTokens } = this;
     // A reply is a text of its own, which starts without the space that would join it to a prompt.
     const decoders = encoded.map((ids, i) =>
@@ -272,14 +273,13 @@ export class CausalLM extends TextModel {
     const plan = {
       ...settings,
       temperature: temperatureOf(settings, options),
-      draft: settings.draft && CausalLM.draftOf(settings.draft, options.seed !== undefined),
+      draft: settings.draft && CausalLM.draftOf(settings.draft, options.seed !== undefined, cacheBits),
       stopTokens,
       usableTokens,
       tokenizer: this.tokenizer,
       context: policy ?? settings.context ?? fullContext(overflow),
     };
     const inserts = encoder.inserts();
-    const network = cacheBits ? Object.assign(Object.create(this.network), { cacheBits }) : this.network;
     try {
       yield* generateText(withInserts(network, inserts), encoded, plan, decoders);
     } finally {
@@ -303,6 +303,12 @@ export class CausalLM extends TextModel {
   protected override rebuilt(changes: CausalLMOptions, weights: Weights): this {
     const own: CausalLMOptions = 'attention' in changes ? { sparsePrefill: undefined, ...changes } : changes;
     return super.rebuilt(own, weights);
+  }
+
+  /** A view of the network whose decoders cache in these bits, or in the model's default. */
+  private decodingNetwork(given?: 16 | 32): TokenNetwork {
+    const cacheBits = given ?? ([...this.weights.values()].some(formatOf) ? 16 : 32);
+    return cacheBits === 16 ? Object.assign(Object.create(this.network), { cacheBits }) : this.network;
   }
 
   /** Refuses prompts whose keys and values cannot fit beside the weights. Other types than dense may keep less. */
@@ -333,7 +339,7 @@ export class CausalLM extends TextModel {
     return eos === undefined ? this.stopTokens : [...this.stopTokens, eos];
   }
 
-  private static draftOf(given: CausalLM | 'copy' | DraftOptions, seeded: boolean): Draft {
+  private static draftOf(given: CausalLM | 'copy' | DraftOptions, seeded: boolean, cacheBits?: 16 | 32): Draft {
     const { model, ...settings } = given !== 'copy' && 'model' in given ? given : { model: given };
     if (model === 'copy') return { choices: parseDraft(settings, true), seeded };
     if (!(model instanceof CausalLM))
@@ -341,7 +347,7 @@ export class CausalLM extends TextModel {
         `generate: "draft" must be a CausalLM or 'copy', or options with one as "model". Open a model with loadModel.`,
       );
     if (model.weights.size === 0) throw new Error('generate: the draft is disposed. Build or load it again.');
-    const { network, tokenizer, usableTokens } = model;
+    const [network, { tokenizer, usableTokens }] = [model.decodingNetwork(cacheBits), model];
     return { model: { network, tokenizer, usableTokens }, choices: parseDraft(settings, false), seeded };
   }
 
