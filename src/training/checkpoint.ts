@@ -2,7 +2,13 @@
 
 import { Hash } from '../data/hash';
 import { describe } from '../data/options';
-import { type Decode, decodeSafetensors, encodeSafetensors, type HostTensors } from '../data/storage/safetensors';
+import {
+  type Decode,
+  decodePacked,
+  decodeSafetensors,
+  encodeSafetensors,
+  type HostTensors,
+} from '../data/storage/safetensors';
 import { encodeJson, type Files, isRecord, readJson, storage } from '../data/storage/storage';
 import * as v from '../data/valibot';
 import { packedOf } from '../kernels/compact';
@@ -183,7 +189,7 @@ export async function readSavedRun(
     throw new Error(`${folder} holds a model but no training state, so it cannot be resumed. Load it and fit it anew.`);
   const tensors = await readTensors(folder, 'training.safetensors');
   const frozen = await readTensors(folder, 'model.safetensors', (source) =>
-    decodeSafetensors(source, (name) => tensors.has(`latest.${name}`)),
+    decodePacked(source, (name) => tensors.has(`latest.${name}`)),
   );
   return { kind, options, run, tensors, frozen };
 }

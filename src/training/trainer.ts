@@ -2,6 +2,7 @@
 
 import { Hash } from '../data/hash';
 import { deriveSeed, Random } from '../data/random';
+import { tensorOf } from '../kernels/compact';
 import { withRecomputation } from '../kernels/recompute';
 import * as tf from '../kernels/tf';
 import type { Parameters } from '../layers/parameters';
@@ -335,7 +336,7 @@ class Trainer {
       }),
     );
     for (const { part, name, variable, saved } of entries) {
-      const tensor = tf.tensor(saved.values, saved.shape);
+      const tensor = tensorOf(saved);
       if (part === 'best') this.best.set(name, tensor);
       else if (part !== 'latest') this.optimizer.moments.set(`${part}.${name}`, tensor);
       else {
