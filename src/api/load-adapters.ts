@@ -29,6 +29,9 @@ export interface SavedAdapters extends Pick<ReturnType<typeof readAdapterOptions
   fingerprint?: string;
 }
 
+/** The base has the right shapes and other values. */
+export class OtherBaseError extends Error {}
+
 /** A new model, which shares the memory of `base`. */
 export async function onBase<M extends Model>(
   { folder, tensors, lora, fingerprint }: SavedAdapters,
@@ -48,7 +51,7 @@ export async function onBase<M extends Model>(
   const borrowed = [...model.weights].filter(([name]) => !own.has(name));
   if (fingerprint === undefined || fingerprint === (await fingerprintOf(borrowed))) return model;
   model.dispose();
-  throw new Error(
-    `The adapters in ${folder} were trained on a base model with other weights. Give "base" as that one, or "otherWeights" to use this one all the same.`,
+  throw new OtherBaseError(
+    `The adapters in ${folder} were trained on a base model with other weights. Give "base" as that one, with "quantize" if it was quantised, or "otherWeights" to use this one all the same.`,
   );
 }

@@ -24,9 +24,9 @@ import {
   tablesFile,
   tablesIn,
 } from '../training/checkpoint';
-import { onBase, readAdapterOptions } from './load-adapters';
+import { OtherBaseError, onBase, readAdapterOptions } from './load-adapters';
 import { adviceOn, ggufAt, mayLeadTo } from './load-paths';
-import { type Weights, weightsFromHost } from './model';
+import { type Model, type Weights, weightsFromHost } from './model';
 import { BERT4Rec } from './recommend/bert4rec';
 import { HSTU } from './recommend/hstu';
 import { Recommender } from './recommend/recommender';
@@ -218,12 +218,20 @@ async function loadWhole(
 async function loadAdapters(saved: Opened, folder: string, given: Settings): Promise<AnyModel> {
   const { options, lora, fingerprint, source } = readAdapterOptions(saved.options, folder);
   const build = builderOf({ ...saved, options });
-  const tensors = await saved.readWeights(true);
-  const adapters = { folder, lora, tensors, fingerprint: given.otherWeights ? undefined : fingerprint };
+  const adapters = { folder, lora, fingerprint: given.otherWeights ? undefined : fingerprint };
+  const putOn = async (base: Model) => onBase({ ...adapters, tensors: await saved.readWeights(true) }, base, build);
+  // With "quantize", they may have been trained on the base as it is, or on the base after that rounding.
+  const putOnEither = (base: Model) =>
+    putOn(base).catch((error) => {
+      const bits = given.quantize;
+      if (!(error instanceof OtherBaseError && base instanceof TextModel && typeof bits === 'number')) throw error;
+      const rounded = base.withQuantization(bits);
+      return putOn(rounded).finally(() => rounded.dispose());
+    });
   const nested = `The base of the adapters in ${folder} must be a whole model, but this one has adapters of its own.`;
   if (given.base instanceof TextModel) {
     if (given.base.lora) throw new Error(nested);
-    return onBase(adapters, given.base, build);
+    return putOnEither(given.base);
   }
   const path = given.base ?? source?.path;
   if (path !== undefined && given.base === undefined && !mayLeadTo(folder, path))
@@ -238,7 +246,7 @@ async function loadAdapters(saved: Opened, folder: string, given: Settings): Pro
   const opened = await open(path, ignore);
   if (holdsLoRA(opened)) throw new Error(nested);
   const base = await loadWhole(opened, path, ignore, source?.quantize);
-  return onBase(adapters, base, build).finally(() => base.dispose());
+  return putOnEither(base).finally(() => base.dispose());
 }
 
 /**

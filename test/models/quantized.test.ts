@@ -1,8 +1,11 @@
 import { statSync } from 'node:fs';
 import { join } from 'node:path';
 import * as tf from '@tensorflow/tfjs';
-import { expect, it } from 'vitest';
+import { expect, it, vi } from 'vitest';
 import { BERT, CausalLM, loadModel, SADA, SASRec, Tokenizer, useBackend } from '../../src';
+import { joinPieces } from '../../src/api/text/generation';
+import { Conversation } from '../../src/inference/conversation';
+import { Slots } from '../../src/inference/slots';
 import { formatOf } from '../../src/kernels/compact';
 import { checkTensors, cycle, own, temporaryFolder, weightsOf } from '../api/support';
 import { describeNative } from '../support/backends';
@@ -73,6 +76,79 @@ describeNative('a quantised model', () => {
     expect((await model.evaluate(text, { length: 16 })).loss).toBeLessThan(before - 0.2);
     expect(formats(model)).toContain('Q4_1');
     expect(await read(own(await loadModel(out)).logits('a dog'))).toEqual(await read(model.logits('a dog')));
+  });
+
+  it('names the base of its adapters after a rounding that changes nothing', async () => {
+    const [base, out] = [temporaryFolder(), temporaryFolder()];
+    await create().save(base);
+    const model = own(own(await loadModel(base, { quantize: 4 })).withLoRA());
+    for (const bits of [4, 8] as const) {
+      await own(model.withQuantization(bits)).save(out);
+      expect(weightsOf(own(await loadModel(out)))).toEqual(weightsOf(model));
+    }
+  });
+
+  it('opens adapters with "base" and "quantize", whether they were made before that rounding or after', async () => {
+    const [whole, folder, before, after] = [create(), temporaryFolder(), temporaryFolder(), temporaryFolder()];
+    await whole.save(folder);
+    await own(whole.withLoRA()).save(before);
+    const model = own(own(whole.withQuantization(4)).withLoRA());
+    await model.save(after);
+    for (const base of [folder, whole]) {
+      for (const adapters of [before, after])
+        expect(weightsOf(own(await loadModel(adapters, { base, quantize: 4 })))).toEqual(weightsOf(model));
+      for (const quantize of [undefined, 8] as const)
+        await expect(loadModel(after, { base, quantize })).rejects.toThrow('with "quantize" if it was quantised');
+    }
+  });
+
+  /** The bits of the caches that `run` writes to. */
+  async function cacheBitsOf(run: () => Promise<unknown>) {
+    const spies = [vi.spyOn(Slots.prototype, 'append'), vi.spyOn(Slots.prototype, 'makeRoom')];
+    await run();
+    const written = spies.flatMap((spy) => spy.mock.contexts) as { inHalves: boolean }[];
+    for (const spy of spies) spy.mockRestore();
+    return [...new Set(written.map(({ inHalves }) => (inHalves ? 16 : 32)))].sort();
+  }
+
+  it("caches in 16 bits as a draft too, and gives a draft the caller's bits", async () => {
+    const whole = create();
+    const small = own(whole.withQuantization(8));
+    const bits = (target, draft, cacheBits?) =>
+      cacheBitsOf(() => target.generate('the cat', { maxTokens: 4, draft: { model: draft, tokens: 2 }, cacheBits }));
+    expect(await bits(small, small)).toEqual([16]);
+    expect(await bits(small, whole)).toEqual([16, 32]);
+    expect(await bits(whole, whole, 16)).toEqual([16]);
+    expect(await bits(small, small, 32)).toEqual([32]);
+  });
+
+  it('spells out its vocabulary for a draft only once', async () => {
+    const [model, draft] = [own(create().withQuantization(8)), own(create().withQuantization(8))];
+    await model.generate('the cat', { maxTokens: 2, draft });
+    const spies = [model, draft].map(({ tokenizer }) => vi.spyOn(tokenizer, 'tokenBytes'));
+    await model.generate('the cat', { maxTokens: 2, draft });
+    for (const spy of spies) expect(spy.mock.calls.length).toBeLessThan(model.vocabularySize);
+  });
+
+  it('gives each turn of a conversation the cache that it asks for', async () => {
+    const [model, conversation] = [own(create().withQuantization(8)), own(new Conversation())];
+    for (const [turn, cacheBits] of [undefined, 32, undefined].entries()) {
+      const prompt = text.slice(0, 8 * (turn + 1));
+      const reply = () => joinPieces(model.streamThrough(conversation, [prompt], { maxTokens: 2, cacheBits }));
+      expect(await cacheBitsOf(reply)).toEqual([cacheBits ?? 16]);
+    }
+  });
+
+  it('keeps its frozen weights quantised when a run is resumed', async () => {
+    const [model, out] = [own(create().withQuantization(4)), temporaryFolder()];
+    for (const [name, weight] of model.weights) weight.trainable = name.startsWith('blocks.1.');
+    await model.fit(text, { ...quickly, maxSteps: 2, out });
+    const before = weightsOf(model).tokens;
+    await model.fit(text, { ...quickly, maxSteps: 4, out, resume: true });
+    for (const one of [model, own(await loadModel(out))]) {
+      expect(formats(one)).toEqual(new Set(['Q8_0', 'Q4_1', undefined]));
+      expect(weightsOf(one).tokens).toEqual(before);
+    }
   });
 
   it('takes SADA, and becomes float32 if it is trained itself', async () => {

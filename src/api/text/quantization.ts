@@ -26,21 +26,27 @@ export function quantizedWeights(model: Model, bits: Quantization): Weights {
     !(lineage.lora && lineage.own.has(name)) &&
     (isTable(name) || (/\bblocks\..*\.weight$/.test(name) && parameters.linears.has(name.replace(/weight$/, ''))));
 
+  /** The format that a weight is rounded to, unless it stays as it is. */
+  const roundingOf = (name: string, weight: tf.Tensor) => {
+    const [held, format] = [formatOf(weight), bits === 4 && !isTable(name) ? 'Q4_1' : 'Q8_0'] as const;
+    const isFewer = packedFormats[format].bits < (held ? packedFormats[held].bits : 32);
+    const fits = weight.shape[1] !== undefined && weight.shape[1] % packedFormats[format].values === 0;
+    return bits !== 'none' && isFewer && fits && isChosen(name) ? format : undefined;
+  };
+
   const take = (name: string, shape: number[]) => {
     const weight = model.weights.get(name);
-    const held = weight && formatOf(weight);
-    if (weight && held && bits === 'none') return tf.tensor(weight.dataSync(), shape);
-    const format = bits === 4 && !isTable(name) ? 'Q4_1' : 'Q8_0';
-    const isFewer = packedFormats[format].bits < (held ? packedFormats[held].bits : 32);
-    if (!weight || bits === 'none' || !isFewer || !isChosen(name) || shape[1] % packedFormats[format].values !== 0)
-      return lent.take(name, shape);
+    if (weight && formatOf(weight) && bits === 'none') return tf.tensor(weight.dataSync(), shape);
+    const format = weight && roundingOf(name, weight);
+    if (!weight || !format) return lent.take(name, shape);
     const packed = quantize(valuesOf(weight), format);
     if (packed) return tensorOf({ shape, values: new Float32Array(), packed });
     throw new Error(
       `"${name}" holds values that are not finite or are huge, so it cannot be quantised. It may have diverged.`,
     );
   };
+  const rounds = [...model.weights].some(([name, weight]) => !lineage.own.has(name) && roundingOf(name, weight));
   // Loading can repeat one rounding, and not a second.
   const once = lineage.source && lineage.source.quantize === undefined && { ...lineage.source, quantize: bits };
-  return { take, lineage: { ...lineage, source: bits === 'none' ? lineage.source : once || undefined } };
+  return { take, lineage: { ...lineage, source: rounds ? once || undefined : lineage.source } };
 }
