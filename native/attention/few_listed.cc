@@ -29,13 +29,17 @@ std::vector<std::int32_t> slots_of(const Attention& a, Index row) {
   return slots;
 }
 
-// Calls use(j, row of the table) for each slot.
+// Calls use(j, row) for each slot's row of a table that starts at row `first` of the floats, or else of the halves.
 template <class Use>
-void for_each_row(const std::vector<std::int32_t>& slots, const float* table, Index dim, Use use) {
-  const Index size = static_cast<Index>(slots.size());
+void for_each_row(const std::vector<std::int32_t>& slots, const float* floats, const Half* halves, Index first, Index dim, Use use) {
+  const Index size = static_cast<Index>(slots.size()), narrowing = floats ? 0 : 1;
+  const float* start = floats ? floats : reinterpret_cast<const float*>(halves);
+  const Scratch widened(dim);
   for (Index j = 0; j < size; j++) {
-    for (Index d = 0; j + kAhead < size && d < dim; d += 16) prefetch(table, slots[j + kAhead] * dim + d);
-    use(j, table + slots[j] * dim);
+    for (Index d = 0; j + kAhead < size && d < dim; d += 16) prefetch(start, ((first + slots[j + kAhead]) * dim + d) >> narrowing);
+    const Index at = (first + slots[j]) * dim;
+    if (!floats) widen(halves + at, dim, widened);
+    use(j, floats ? floats + at : +widened);
   }
 }
 
@@ -46,7 +50,7 @@ void attend_row(const Attention& a, Index row, float* out, float* lse) {
   const Scratch scores(padded);
   // Finite, so that hidden scores minus it are not NaN.
   float peak = std::numeric_limits<float>::lowest();
-  for_each_row(slots, a.k + first * a.dim, a.dim, [&](Index j, const float* key) {
+  for_each_row(slots, a.k, a.half_k, first, a.dim, [&](Index j, const float* key) {
     scores[j] = a.scale * dot(a.q + row * a.dim, key, a.dim) + (a.bias ? a.bias[first + slots[j]] : 0);
     peak = std::max(peak, scores[j]);
   });
@@ -61,7 +65,7 @@ void attend_row(const Attention& a, Index row, float* out, float* lse) {
   fill(out, a.value_dim);
   *lse = total == 0 ? -kInfinity : peak + std::log(total);
   if (total == 0) return;
-  for_each_row(slots, a.v + first * a.value_dim, a.value_dim,
+  for_each_row(slots, a.v, a.half_v, first, a.value_dim,
                [&](Index j, const float* value) { add_scaled(out, value, scores[j], a.value_dim); });
   set_scaled(out, out, 1 / total, a.value_dim);
 }

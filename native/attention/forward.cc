@@ -64,8 +64,8 @@ void attend_all(const Attention& a, float* out, float* lse, float* peaks) {
   const Listing& l = a.listing;
   const bool is_step = a.rows_per_group() <= kFewQueries && a.queries < a.keys && !a.dropout.active() && !peaks;
   if (is_step && !l.runs && !a.bias) return attend_few(a, out, lse);
-  if (a.half_k) return attend_widened(a, out, lse, peaks);
   if (is_step && l.runs && l.rules == 0 && std::min(a.queries, l.group_size) == 1) return attend_few_listed(a, out, lse);
+  if (a.half_k) return attend_widened(a, out, lse, peaks);
   if (peaks) fill(peaks, a.batch * a.heads * a.queries, -kInfinity);
   const Index parts = part_count(a, 4);
   for_each_part(a, parts, [&](const Group& group, Index part) {

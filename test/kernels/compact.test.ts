@@ -7,6 +7,7 @@ import { halfTable, toHalf } from '../../src/data/storage/floats';
 import { halved, packedOf, tensorOf } from '../../src/kernels/compact';
 import { attend } from '../../src/ops/attention';
 import { linear } from '../../src/ops/feed-forward';
+import { attendIndexed } from '../../src/ops/indexed-attention';
 import { gatherRows, writeSlots } from '../../src/ops/rows';
 import { complete, positions, reference, settingsOf, shapesOf } from '../support/attention';
 import { describeBackends } from '../support/backends';
@@ -158,11 +159,15 @@ describeBackends(
       const [q, k, v] = ['q', 'k', 'v'].map((name, i) =>
         inHalves(randomValues(tf.util.sizeFromShape(shapes[name]), i)),
       );
-      const out = await run(() => {
-        const cache = { k: halved(tf.tensor(k, shapes.k)), v: halved(tf.tensor(v, shapes.v)) };
-        return attend({ q: tf.tensor(q, shapes.q), ...cache, ...positions(c) }, settingsOf(c)).out;
-      });
-      expectClose(out, reference(c, { q, k, v }).out);
+      const runs = () => tf.tensor(Array(queries).fill([100, 191, 0, 100]).flat(), [1, 1, queries, 2, 2], 'int32');
+      const listed = (inputs, settings) => attendIndexed({ ...inputs, runs: runs() }, { ...settings, groupSize: 1 });
+      for (const form of [attend, listed]) {
+        const out = await run(() => {
+          const cache = { k: halved(tf.tensor(k, shapes.k)), v: halved(tf.tensor(v, shapes.v)) };
+          return form({ q: tf.tensor(q, shapes.q), ...cache, ...positions(c) }, settingsOf(c)).out;
+        });
+        expectClose(out, reference(c, { q, k, v }).out);
+      }
     });
   },
   { everyInstructionSet: true },
