@@ -81,6 +81,30 @@ describe('reading a table', () => {
   });
 
   it.each([
+    ['item;a\n1;1,200\n2;9.5', [1200, 9.5]],
+    ['item;a\n1;1,200\n2;9,5', [1.2, 9.5]],
+    ['item;a;b\n1;1.200;0,5\n2;300;2', [1200, 300]],
+    ['item;a;b\n1;1,200;0.5\n2;300;2', [1200, 300]],
+    ['item;a\n1;1.200\n2;1.000.000', [1200, 1e6]],
+    ['item;a\n1;1.125\n2;3', [1.125, 3]],
+    ['item;a\n1;$1,200\n2;$30', [1200, 30]],
+    ['item;a\n1;inf\n2;-\n3;4', [undefined, undefined, 4]],
+  ])('reads the numbers of %j', async (contents, values) =>
+    expect((await load('a.csv', contents)).table.get('a')).toEqual({ kind: 'number', values }),
+  );
+
+  it("keeps JSON's numbers beside text with a decimal comma", async () =>
+    expect((await load('a.jsonl', '{"item":1,"a":1.125,"b":"0,5"}\n{"item":2,"a":3}')).table.get('a')?.values).toEqual([
+      1.125, 3,
+    ]));
+
+  it('makes no item of a footer, no number of a list, and loses no column of a repeated name', async () => {
+    const read = await load('a.csv', 'item,tags,c,c\n1,"3,7",x,y\n2,7,x,z\n(not set),7,x,y\nTotal,,,\n```\n');
+    expect([read.ids, read.columns]).toEqual([['1', '2'], { tags: 'tags', c: 'category', 'c.1': 'category' }]);
+  });
+
+  it.each([
+    ['item;a\n1;1,200\n2;300', {}, /a\.csv: the comma of "1,200" in "a" may group thousands/],
     ['item,a\n1,x\n1,y', {}, /a\.csv: the item "1" has two rows/],
     ['item,a\n1,"[0.5,1]"\n2,[0.5]', {}, /item "2" .* a list of 2 numbers/],
     ['item,a\n1,5\n2,many', { columns: { a: 'number' } }, /"many" as its "a", which must be a number/],
@@ -118,6 +142,15 @@ describe('a model with features', () => {
   const tiny = { items: data.items, dim: 16, layers: 1, maxLength: 6, dropout: 0 };
   const recipe = { epochs: 12, patience: 0, keepBest: false, batchSize: 30, learningRate: 0.02, progress: false };
   const sampled = { loss: 'sampled-softmax', sampling: 'popularity', negatives: 30, sparseUpdates: true };
+
+  it('refuses a table of other ids, and later rows of another kind', () => {
+    const features = ItemFeatures.fromRows(['x', 'y'].map((item) => ({ item, brand: 'b' })));
+    expect(() => new SASRec({ ...tiny, features })).toThrow(/none of the items has a row in "features"/);
+    const model = own(new SASRec({ ...tiny, features: table(kinds.number) }));
+    expect(() => model.withItems([], { features: table(() => ({ price: 'low' })) })).toThrow(
+      /"price" is of the kind category, but the model's is number/,
+    );
+  });
 
   it.each([
     ['category', SASRec, {}],

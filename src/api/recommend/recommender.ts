@@ -99,7 +99,16 @@ export abstract class Recommender<Options extends RecommenderFitOptions = Recomm
   ) {
     const { config, own } = resolveConfig({ ...family, entries: modelEntries }, options);
     super(config, weights);
-    this.items = withIdsOf(catalogueOf(own.items), own.features);
+    const listed = catalogueOf(own.items);
+    if (
+      own.features instanceof ItemFeatures &&
+      listed.size > 0 &&
+      own.features.ids.every((id) => listed.indexOf(id) < 0)
+    )
+      throw new Error(
+        `${family.name}: none of the items has a row in "features", whose ids look like ${describe(own.features.ids[0])} and not like ${describe(listed.ids[0])}. Spell them alike, or choose another column of ids.`,
+      );
+    this.items = withIdsOf(listed, own.features);
     if (this.items.size < 2)
       throw new Error(`${family.name}: there must be at least two items to choose among, but got ${this.items.size}.`);
     const { time, eventTypes } = own;
@@ -213,6 +222,10 @@ export abstract class Recommender<Options extends RecommenderFitOptions = Recomm
       const finish = async () => {
         const protocol = validationProtocol(this.network, data, parts, settings);
         this.counting = await Counts.beside(this.served(this.raw), parts, protocol, this.blend);
+        if (!this.counting)
+          console.warn(
+            'longspan: no counts are blended in, since their weights are chosen on validation and this split has none. Train with validation first, and then refit.',
+          );
       };
       return {
         ...nextItemObjective(this, this.served(this.raw), data, parts, settings),

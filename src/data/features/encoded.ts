@@ -61,6 +61,24 @@ function writeVectors({ table, label }: ItemFeatures, { vectors }: Schema, row: 
   }
 }
 
+/** Kinds are detected in each table anew, and a column of another kind would be lost on the model. */
+function requireSameKinds({ table, label }: ItemFeatures, { tags, numbers, vectors }: Schema): void {
+  const kinds = new Map<string, string>([
+    ...tags.map(([name]) => [name, 'tags'] as const),
+    ...numbers.map(({ name }) => [name, 'number'] as const),
+    ...vectors.map(({ name }) => [name, 'vector'] as const),
+  ]);
+  for (const [name, { kind }] of table) {
+    const [known, read] = [kinds.get(name), kind === 'category' ? 'tags' : kind];
+    if (known && known !== read)
+      throw new Error(
+        `In ${label}, ${describe(name)} is of the kind ${kind}, but the model's is ${known === 'tags' ? 'category or tags' : known}. Correct its values, or set "columns".`,
+      );
+    if (!known && read !== 'tags')
+      console.warn(`longspan: in ${label}, the ${kind} ${describe(name)} is left out. Only a new model can take it.`);
+  }
+}
+
 export class EncodedFeatures {
   readonly width: number;
 
@@ -88,6 +106,7 @@ export class EncodedFeatures {
     ];
     numbers.set(earlier?.numbers ?? []);
     if (!given) return new EncodedFeatures(schema, tags, numbers);
+    if (earlier) requireSameKinds(given, earlier.schema);
 
     const [index, once] = [new Map(schema.tags.map((tag, i) => [keyOf(tag), i])), new Set<string>()];
     for (const row of given.ids.keys()) {

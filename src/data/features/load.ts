@@ -4,10 +4,11 @@ import { loadTable } from '../input/load';
 import { columnOption, tableOptions } from '../input/options';
 import type { Table, TableReader } from '../input/table';
 import { FURTHER_ITEM_NAMES, ITEM_NAMES } from '../interactions/names';
-import { describe, parseOptions } from '../options';
+import { isNothing } from '../interactions/placeholders';
+import { describe, messageOf, parseOptions } from '../options';
 import { declaredHeader, hasName, listNames, looksLikeHeader, normaliseName } from '../table/header';
 import { isComment, isMissing } from '../table/values';
-import { valuesOf } from './cells';
+import { decimalMarkOf, valuesOf } from './cells';
 import { type FeatureOptions, type FeatureRow, ItemFeatures, kindsOption } from './item-features';
 
 export interface LoadFeaturesOptions extends Omit<FeatureOptions, 'label'> {
@@ -22,7 +23,7 @@ export interface LoadFeaturesOptions extends Omit<FeatureOptions, 'label'> {
 const ID_NAMES = [ITEM_NAMES[0], ['id'], ...ITEM_NAMES.slice(1), ...FURTHER_ITEM_NAMES.slice(0, 2)];
 
 /** The names of the columns, and their cells by row. */
-type Cells = { names: string[]; rows: (string | undefined)[][] };
+type Cells = { names: string[]; rows: (string | undefined)[][]; isTyped?: boolean };
 
 function headerOf(table: Table, wanted?: boolean) {
   const head = table.head.filter(({ cells }) => !isComment(cells[0] ?? ''));
@@ -48,7 +49,9 @@ const cellsReader =
         if (!header || names.some((name, position) => name !== cells[position])) rows.push([...cells]);
       },
       finish: () =>
-        table.names && rows.length === 1 && !hasName(names, ID_NAMES) ? keyedById(names, rows[0]) : { names, rows },
+        table.names && rows.length === 1 && !hasName(names, ID_NAMES)
+          ? keyedById(names, rows[0])
+          : { names, rows, isTyped: Boolean(table.names) },
     };
   };
 
@@ -62,8 +65,23 @@ function keyedById(ids: string[], cells: (string | undefined)[]): Cells {
     value == null ? undefined : typeof value === 'string' ? value : JSON.stringify(value);
   return {
     names: ['item_id', ...names],
+    isTyped: true,
     rows: ids.map((id, i) => [id, ...names.map((name) => cellOf(records[i]?.[name]))]),
   };
+}
+
+/** Any row's id becomes an item that can be recommended, so a report's footer must not pass for one. */
+const isItem = (id = '') => !isMissing(id) && !isNothing(id) && !/^(?:```|(?:grand |sub-?)?totals?:?$)/i.test(id);
+
+/** A name that is repeated gets a number, as in `tag`, `tag.1`. */
+function distinctNames(names: readonly string[]): string[] {
+  const taken = new Set<string>();
+  for (const name of names) {
+    let own = name;
+    for (let copy = 1; taken.has(own); copy++) own = `${name}.${copy}`;
+    taken.add(own);
+  }
+  return [...taken];
 }
 
 function idColumn(names: string[], wanted: string | number | undefined, source: string): number {
@@ -79,15 +97,26 @@ export async function loadItemFeatures(path: string, options: LoadFeaturesOption
   const entries = { ...tableOptions, item: columnOption, columns: kindsOption() };
   const { item, columns, header, ...reading } = parseOptions(where, entries, options);
   const file = await findFile(where, path);
-  const { names, rows: all } = await loadTable(file, { ...reading, asJson: true }, cellsReader(header));
+  const { names, rows: all, isTyped } = await loadTable(file, { ...reading, asJson: true }, cellsReader(header));
   const id = idColumn(names, item, file.source);
-  const rows = all.filter((cells) => !isMissing(cells[id] ?? ''));
+  const rows = all.filter((cells) => isItem(cells[id]));
   const records = rows.map((cells): FeatureRow => Object.assign(Object.create(null), { item: cells[id] ?? '' }));
-  for (const [position, name] of names.entries()) {
+  const others = distinctNames(names).flatMap((name, position) =>
     // A data frame's index has no name, or this one.
-    if (position === id || name === 'item' || /^(?:|Unnamed: 0)$/.test(name)) continue;
-    const cells = rows.map((own) => own[position]);
-    for (const [row, value] of valuesOf(name, cells, columns?.[name]).entries()) records[row][name] = value;
+    position === id || /^(?:|item|Unnamed: 0)$/.test(names[position])
+      ? []
+      : { name, cells: rows.map((own) => own[position]) },
+  );
+  // The numbers of JSON and Parquet have a point, whatever their text columns hold.
+  const mark = isTyped ? '.' : decimalMarkOf(others);
+  try {
+    for (const { name, cells } of others) {
+      // A column that is not wanted only has to be listed among the choices.
+      const values = columns && !Object.hasOwn(columns, name) ? cells : valuesOf(name, cells, columns?.[name], mark);
+      for (const [row, value] of values.entries()) records[row][name] = value;
+    }
+  } catch (cause) {
+    throw new Error(`${file.source}: ${messageOf(cause)}`, { cause });
   }
   return ItemFeatures.fromRows(records, { columns, label: file.source });
 }
