@@ -69,8 +69,9 @@ export class Planner {
 
   async resume(folder: string): Promise<Plan> {
     const { flags, fit } = this;
-    if (flags.features)
-      throw new Error(`The run in ${folder} keeps the features that it began with. Leave out --features.`);
+    const [table] = Object.keys(pick(flags, ['features', 'featureColumns']));
+    if (table)
+      throw new Error(`The run in ${folder} keeps the features that it began with. Leave out ${flagName(table)}.`);
     const model = await loadModel(folder, loadingOptions(flags));
     const saved = recordOf(model, folder);
     this.requireKind(model, folder);
@@ -162,9 +163,11 @@ export class Planner {
     const { seed } = parseOptions('Model.fit', { seed: integer(0) }, { seed: fit.seed ?? base.seed });
     const test = flags.test === undefined ? undefined : { test: resolve(flags.test) };
     const located = withFiles(base, file, flags);
+    const earlier = flags.resume ? base.asked : [];
     return {
       ...located,
       seed,
+      ...(this.name === 'rec' && earlier && { asked: [...new Set([...earlier, ...Object.keys(fit)])] }),
       data: { ...located.data, ...pick(flags, [...readerKeys, 'kCore']), ...test },
       protocol: { ...base.protocol, ...pick({ ...flags, ...fit }, [...rankingKeys, 'length', 'maskRate']) },
     };

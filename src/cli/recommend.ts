@@ -1,5 +1,5 @@
 import { describe } from '../data/options';
-import type { Recommendation, Recommender } from '../index';
+import type { Interactions, Recommendation, Recommender } from '../index';
 import { pick } from './flags';
 import { warnOfUnknown } from './log';
 import { report, warn } from './output';
@@ -32,6 +32,16 @@ function checkIds({ items }: Recommender, flags: RecommendFlags): void {
   for (const list of ['history', 'allow', 'deny'] as const) warnOfUnknown(list, unknownIn(flags[list]));
 }
 
+/** A model reads the time of a request as the wait since the latest event, so it needs that event's time too. */
+function checkTime(model: Recommender, { time }: RecommendFlags, data?: Interactions): void {
+  if (time === undefined) return;
+  const reason =
+    (!model.traits().readsTimes && 'this model reads no times') ||
+    (!data && 'the items of --history have no times. Give --user ID') ||
+    (!data?.hasTimes && `${data?.label} has no times`);
+  if (reason) warn(`--time has no effect: ${reason}.`);
+}
+
 const listColumns = { user: 'text', rank: 'integer', item: 'text', score: 'number', title: 'text' } as const;
 
 export async function recommend(folder: string, file: string | undefined, flags: RecommendFlags): Promise<void> {
@@ -51,6 +61,7 @@ export async function recommend(folder: string, file: string | undefined, flags:
     const log = logFor(model, folder, file, flags);
     const target = await targetOf(out, log.files);
     const data = await log.read();
+    checkTime(model, flags, data);
     const written = await exportTable(target, listColumns, {
       ...flags,
       total: data.users.size,
@@ -65,10 +76,12 @@ export async function recommend(folder: string, file: string | undefined, flags:
   }
 
   let items: Recommendation[] = [];
+  if (user === undefined) checkTime(model, flags);
   if (similar !== undefined) items = await model.similar(similar, filters);
   else if (user === undefined) items = await model.recommend(history ?? [], { ...options, unknownItems: 'skip' });
   else {
     const data = await logFor(model, folder, file, flags).read();
+    checkTime(model, flags, data);
     for await (const list of model.recommendAll(data, { ...options, users: [user] })) items = list.items;
   }
   if (items.length === 0) warn('No item is left to list.');

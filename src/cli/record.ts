@@ -47,6 +47,8 @@ const schema = v.object({
   readsValues: v.optional(v.boolean()),
   fineTuned: v.boolean(),
   seed: v.number(),
+  /** For recommenders: the options of `fit` that flags gave. Absent from older runs. */
+  asked: v.optional(v.array(v.string())),
   data: v.custom<DataFlags>(isRecord),
   protocol: v.custom<Protocol>(isRecord),
 });

@@ -1,4 +1,4 @@
-import { expect, it } from 'vitest';
+import { expect, it, vi } from 'vitest';
 import { tiny, workspace } from './support';
 
 const { write, read, json, refusal } = workspace();
@@ -29,4 +29,32 @@ it('keeps the defaults of a class that is named, and refuses a table of other it
   expect(optionsIn('b').preset).toBeUndefined();
   write('other.csv', 'item,kind\nx,a\ny,a\n');
   expect(await refusal('train rec log.csv --features other.csv')).toMatch(/No item of other.csv is in the log/);
+});
+
+it('ranks the baselines among the same sampled items as a model with a larger catalogue', async () => {
+  write('many.csv', ['item,kind', ...range(400).map((i) => `i${i},k${i % 2}`)].join('\n'));
+  const { popularity } = await json(
+    'train rec log.csv --epochs 1 --features many.csv --eval-negatives 5 --k 1 --out c',
+  );
+  // Nearly all of those items were never chosen. Among the log's own, popularity is no better than chance.
+  expect(popularity['hr@1']).toBeGreaterThan(0.7);
+});
+
+it('refits a resumed run as it does one that never stopped', async () => {
+  const recipeIn = (folder) => JSON.parse(read(`${folder}/config.json`)).run.settings;
+  const flags = '--preset auto --set weightDecay=0.05';
+  await json(`train rec log.csv ${flags} --epochs 2 --refit 1 --out d`);
+  await json(`train rec log.csv ${flags} --epochs 1 --out e`);
+  expect(await refusal('train rec --resume e --feature-columns kind=tags')).toMatch(/Leave out --feature-columns/);
+  await json('train rec --resume e --epochs 2 --refit 1');
+  expect(recipeIn('e')).toEqual(recipeIn('d'));
+});
+
+it('says when the blend or the time of a request has no effect', async () => {
+  const warned = vi.spyOn(console, 'warn').mockImplementation(() => {});
+  const { stderr } = await json('train rec log.csv --split none --epochs 1 --out f');
+  expect(stderr + warned.mock.calls.join()).toContain('no counts are blended in');
+  warned.mockRestore();
+  expect((await json('recommend f --history i1 --time now')).stderr).toContain('--time has no effect');
+  expect((await json('recommend f --user u1 --time now')).stderr).not.toContain('no effect');
 });

@@ -20,14 +20,17 @@ export class Popularity extends Ranker {
    * Only the training part of the split is counted. The default is leave-one-out.
    * With `personal`, each user's own items come first, by how often they had them: the rival where users repeat items.
    */
-  constructor(data: Interactions, options: { split?: SplitOptions; personal?: boolean } = {}) {
+  constructor(data: Interactions, options?: { split?: SplitOptions; personal?: boolean });
+  /** @internal With the items of a model, so that both are ranked among the same samples. */
+  constructor(data: Interactions, options: { split?: SplitOptions; personal?: boolean }, items: Catalogue);
+  constructor(data: Interactions, options: { split?: SplitOptions; personal?: boolean } = {}, items = data?.items) {
     super();
     const entries = { split: v.optional(splitOption()), personal: v.optional(flag(), false) };
     const { split, personal } = parseOptions('Popularity', entries, options);
     this.split = split;
     this.includeSeen = personal;
-    const { train } = splitFor(data?.items, data, this.split);
-    this.items = data.items;
+    const { train } = splitFor(items, data, this.split);
+    this.items = items;
     this.counts = countItems(this.items.size, train);
     this.scorer = (personal ? byOwnCounts : byCounts)(this.items.size, this.counts);
   }

@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import { maskingEntries, type RecommenderFitOptions, recommenderFitEntries } from '../../api/recommend/fit-options';
+import { joinCatalogues } from '../../api/recommend/growth';
 import { NoColdTargets } from '../../api/recommend/ranker';
 import { signalEntries } from '../../api/recommend/recommender';
 import { distortions, habitsOf } from '../../data/interactions/habits';
@@ -16,6 +17,7 @@ import {
   SASRec,
   type SplitOptions,
 } from '../../index';
+import { pick } from '../flags';
 import {
   describeHabits,
   describeReading,
@@ -68,9 +70,14 @@ function changeRetired(model: Model, lists: Record<'retire' | 'restore', unknown
   if (model.retired.length > 0) note(`Retired items: ${model.retired.length}.`);
 }
 
-/** The settings of the run that has just been saved in this folder. */
-const savedRecipe = async (folder: string) =>
-  ((await readJson(folder, 'config.json')) as { run: { settings: object } }).run.settings;
+/**
+ * The settings of the run that has just been saved in this folder.
+ * @param asked Those that flags gave. The others were defaults, which a preset may choose anew for a trained model.
+ */
+async function savedRecipe(folder: string, asked?: readonly string[]): Promise<Options> {
+  const { settings } = ((await readJson(folder, 'config.json')) as { run: { settings: Options } }).run;
+  return asked ? pick(settings, [...asked, 'seed']) : settings;
+}
 
 export const rec: Task<Model> = {
   kinds: ['SASRec', 'BERT4Rec', 'HSTU'],
@@ -87,8 +94,8 @@ export const rec: Task<Model> = {
     if (typeof refit === 'number' && !(Number.isInteger(refit) && refit > 0))
       throw new Error(`--refit must be a whole number of epochs, at least 1, but got ${refit}.`);
     const [fingerprint, habits] = [data.fingerprint(), habitsOf(data)];
-    const baseline = (split: SplitOptions, includeSeen?: boolean, personal = false) =>
-      new Popularity(data, { split, personal }).measure(data, { k, negatives, includeSeen });
+    const baseline = (split: SplitOptions, includeSeen?: boolean, personal = false, items = data.items) =>
+      new Popularity(data, { split, personal }, items).measure(data, { k, negatives, includeSeen });
     const hasTest = (split: SplitOptions) =>
       split.type !== 'none' && !('after' in split && splitInteractions(data, split).test.length === 0);
 
@@ -104,20 +111,22 @@ export const rec: Task<Model> = {
       const protocol = { k, negatives, includeSeen, split: asked, targetTime: run.protocol.targetTime };
       const own = await model.measure(data, protocol);
       distortions(own, { ...split, includeSeen }, remedies).forEach(warn);
-      const personal = includeSeen && { personal: await baseline(split, true, true) };
+      // Negatives are drawn from the catalogue, and a model's may hold items that the log lacks, which are easy to beat.
+      const items = negatives === undefined ? data.items : joinCatalogues(model.items, data.items);
+      const personal = includeSeen && { personal: await baseline(split, true, true, items) };
       const network = model.blend && { network: await model.measure(data, { ...protocol, blend: false }) };
       const cold =
         model.network.features &&
         (await model.measure(data, { ...protocol, targets: 'cold' }).catch((error) => {
           if (!(error instanceof NoColdTargets)) throw error;
         }));
-      const counted = await new PairCounts({ items: data.items }).fit(data, { split, includeSeen });
+      const counted = await new PairCounts({ items }).fit(data, { split, includeSeen });
       return {
         test: own,
         ...network,
         ...(cold && { cold }),
         counts: await counted.measure(data, { k, negatives }),
-        popularity: await baseline(split, includeSeen),
+        popularity: await baseline(split, includeSeen, false, items),
         ...personal,
       };
     }
@@ -160,7 +169,7 @@ export const rec: Task<Model> = {
         beforeRefit = await test(model);
         const epochs = refit === true ? epochsOfUpdate : refit;
         note('Refitting on every event. Any test figures are from before that.');
-        const recipe = given.resume ? await savedRecipe(String(given.out)) : given;
+        const recipe = given.resume ? await savedRecipe(String(given.out), run.asked) : given;
         const { out, signal, progress } = given;
         const call = { out, signal, progress, resume: undefined, epochs, includeSeen, split: { type: 'none' } };
         const again = await model.fit(data, { ...recipe, ...call } as RecommenderFitOptions);
