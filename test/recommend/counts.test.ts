@@ -68,6 +68,13 @@ describe('PairCounts', () => {
     expect((await tiny.similar('a'))[0].id).toBe('b');
   });
 
+  it('tunes nothing on a handful of validation cases', async () => {
+    const settingsOf = async (log) => (await new PairCounts({ items: log.items }).fit(log)).settings;
+    const usual = { older: 0.2, popularity: 0 };
+    expect(await settingsOf(syntheticInteractions({ users: 49, items: 40 }))).toMatchObject(usual);
+    expect(await settingsOf(data)).not.toMatchObject(usual);
+  });
+
   it('is saved whole, and refuses damage and misuse', async () => {
     const [model, folder] = [new PairCounts({ items: data.items }), temporaryFolder()];
     await expect(model.recommend([])).rejects.toThrow(/Call fit first/);

@@ -12,6 +12,8 @@ type Protocol = Pick<RankingProtocol, 'includeSeen' | 'detailsOf'>;
 
 /** Tuning scores every item for each case. With fewer cases than these allow, it follows their noise. */
 const [mostScores, leastCases] = [3e8, 2000];
+/** On a validation part that has fewer than this, the usual weights are the better guess. */
+const leastToTune = 50;
 
 export class Counts {
   private readonly evidence: Evidence;
@@ -66,7 +68,7 @@ export class Counts {
   }
 
   private async tuned(free: readonly (keyof Terms)[], { validation }: Split, protocol: Protocol, base?: Scorer) {
-    if (free.length === 0) return this;
+    if (free.length === 0 || validation.length < leastToTune) return this;
     const cases = someOf(validation, Math.max(leastCases, Math.floor(mostScores / this.totals.length)));
     const fixed = this.scorer(base, { ...this.settings, ...Object.fromEntries(free.map((term) => [term, 0])) });
     const parts = [fixed, ...free.map((term) => this.scorer(undefined, { [term]: 1 }))];
