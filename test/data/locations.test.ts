@@ -84,7 +84,13 @@ describe('a URL', () => {
 
   it('takes an export whole, and only once', async () => {
     const { url, files } = await fileServer();
-    const shape = { positions: 'learned', normPlacement: 'post', embeddingNorm: true, segments: true, activation: 'gelu' };
+    const shape = {
+      positions: 'learned',
+      normPlacement: 'post',
+      embeddingNorm: true,
+      segments: true,
+      activation: 'gelu',
+    };
     const model = own(new BERT({ ...tiny, ...shape, vocabularySize: 9, maskToken: 0, embedding: { pooling: 'mean' } }));
     await exportModel(model, `${url}/m`);
     expect([...files.keys()]).toEqual(expect.arrayContaining(['/m/config.json', '/m/1_Pooling/config.json']));
