@@ -1,5 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import { Interactions, loadModel, SASRec, syntheticInteractions } from '../../src';
+import { autoRecipe } from '../../src/api/recommend/auto';
 import { Random } from '../../src/data/random';
 import { PopularItems } from '../../src/training/objectives/negatives';
 import { piecesIn, stretchOf } from '../../src/training/objectives/next-item';
@@ -70,6 +71,8 @@ it("preset: 'auto' follows the log, yields to options, and is saved as it was ch
   const [few, many] = [sparse, dense].map(({ items }) => own(new SASRec({ items, preset: 'auto' })));
   expect([few.config.maxLength, many.config.maxLength]).toEqual([50, 150]);
   expect(few.config.dropout).toBeGreaterThan(many.config.dropout);
+  expect(autoRecipe(sparse, few)).toMatchObject({ epochs: 80, weightDecay: 0.6 });
+  expect(autoRecipe(dense, many)).toMatchObject({ epochs: 40, weightDecay: 0.1 });
 
   const [model, out] = [own(new SASRec({ items: dense.items, preset: 'auto', dim: 8 })), temporaryFolder()];
   const report = await model.fit(dense, { maxSeconds: 1e-3, includeSeen: true, out, progress: false });

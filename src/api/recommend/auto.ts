@@ -36,8 +36,10 @@ export function autoRecipe(data: Interactions, { config, usage }: Recommender): 
   const targetsInStep = within(log.events / 150, 256, 3200);
   // A model that has been trained is only nudged.
   const isNew = usage.counts === undefined;
+  // Rare items gain from more passes, if a strong decay keeps them from being memorised.
+  const isSparse = isNew && log.events < 30 * log.items;
   return {
-    epochs: 40,
+    epochs: isSparse ? 80 : 40,
     maxSeconds: 900,
     patience: 0,
     batchSize: within(Math.round((targetsInStep * sequences) / log.events), 4, 512),
@@ -46,7 +48,7 @@ export function autoRecipe(data: Interactions, { config, usage }: Recommender): 
     schedule: 'linear',
     decayTo: 0,
     beta2: 0.98,
-    weightDecay: 0.1,
+    weightDecay: isSparse ? 0.6 : 0.1,
     ...(log.items > 1000 && {
       loss: 'sampled-softmax',
       negatives: log.items > 10_000 ? 4096 : 768,
