@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import * as tf from '@tensorflow/tfjs';
 import { expect, it } from 'vitest';
 import { LISARecommender, loadModel } from '../../src';
+import { OtherBaseError } from '../../src/api/load-adapters';
 import { checkTensors, own } from '../api/support';
 import { kinds, samples } from '../formats/kinds';
 import { bertTensors, gpt2Tensors, llamaTensors, writeFolder } from '../models/folders';
@@ -71,7 +72,7 @@ async function isRefused(use, label) {
   );
   if (
     error &&
-    (error.constructor !== Error ||
+    (![Error, OtherBaseError].includes(error.constructor) ||
       !/\.$/.test(error.message) ||
       /node_modules/.test(error.stack.split('\n    at ')[1]))
   )

@@ -12,6 +12,8 @@ const poison = Math.fround(-7.7e33);
 export function poolEverything(onRelease: () => void): void {
   const { take, release } = BufferPool.prototype;
   BufferPool.prototype.pools = (size) => size > 0;
+  // The specs' tensors are all small enough never to reach the addon's copy otherwise.
+  NativeBackend.prototype.copiesSooner = () => false;
   BufferPool.prototype.take = function (size) {
     if (size === 0) return take.call(this, size);
     // An output that a kernel leaves partly unwritten keeps the poison.

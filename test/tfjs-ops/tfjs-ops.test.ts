@@ -7,7 +7,7 @@ import { afterAll, beforeAll, describe, expect, it } from 'vitest';
 import { bundleSpecs } from './bundle';
 import type { Outcome, Request } from './runner';
 
-const addonFunctions = ['binary', 'unary', 'stridedCopy', 'matMul', 'sum', 'softmax', 'gatherRows', 'scatterRows'];
+const addonFunctions = ['binary', 'unary', 'matMul', 'sum', 'softmax', 'gatherRows', 'scatterRows'];
 
 describe('the op tests of tfjs-core', { timeout: 900_000 }, () => {
   let folder: string;
@@ -34,6 +34,7 @@ describe('the op tests of tfjs-core', { timeout: 900_000 }, () => {
     expect(native.backends).toEqual(['native']);
     expect(Object.keys(native.addonCalls)).toEqual(expect.arrayContaining(addonFunctions));
     if (poolEverything) expect(native.recycledBuffers).toBeGreaterThan(10_000);
+    if (poolEverything) expect(native.addonCalls).toHaveProperty('stridedCopy');
 
     const only = native.failures.map(({ id }) => id);
     const cpu = only.length > 0 ? await run({ backend: 'cpu', only }) : undefined;

@@ -45,6 +45,11 @@ export class NativeBackend extends CpuBackend implements CompactBackend {
     return { dataId, shape, dtype };
   }
 
+  /** Whether JavaScript has copied so many values before the addon could be told how. */
+  copiesSooner(size: number): boolean {
+    return size <= 512;
+  }
+
   /** A new tensor on the same memory, for a kernel that finds its input already in the order of its output. */
   reshaped(tensor: tf.TensorInfo, shape: number[]): tf.TensorInfo {
     if (tf.util.sizeFromShape(shape) !== tf.util.sizeFromShape(tensor.shape)) {

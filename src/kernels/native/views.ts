@@ -46,11 +46,8 @@ export function walk(shape: number[], views: Record<string, View>): Record<strin
   return args;
 }
 
-/** Up to this many values are copied before the addon could be told how. */
-const fewValues = 512;
-
 export function copyView(backend: NativeBackend, shape: number[], from: View, to: View): void {
-  const isSmall = shape.length > 0 && tf.util.sizeFromShape(shape) <= fewValues;
+  const isSmall = shape.length > 0 && backend.copiesSooner(tf.util.sizeFromShape(shape));
   const args = isSmall ? { shape, fromStrides: from.strides, toStrides: to.strides } : walk(shape, { from, to });
   if (to.tensor.dtype === 'float32' && !isSmall) {
     backend.call('stridedCopy', args);

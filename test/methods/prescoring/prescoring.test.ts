@@ -190,10 +190,11 @@ describeNative('prescoring attention', () => {
     const fork = decoder.fork([0, 0]);
     decoder.dispose();
 
-    const hashed = vi.spyOn(AngularHash.prototype, 'codes');
+    const hashers = ['codes', 'codesOnHost'].map((method) => vi.spyOn(AngularHash.prototype, method));
     fork.feed([[1], [2]]);
-    expect(hashed).toHaveBeenCalledTimes(2); // one query of each sequence, and no keys
-    hashed.mockRestore();
+    const hashed = hashers.flatMap(({ mock }) => mock.calls.map(([x]) => x.size ?? x.length));
+    expect(hashed).toEqual([8, 8]); // one query of each sequence, and no keys
+    for (const hasher of hashers) hasher.mockRestore();
 
     fork.truncate([18, 12]);
     const sequences = [tokens, [...tokens.slice(0, 12), 3, 1, 4, 1, 5, 9]];
