@@ -100,6 +100,7 @@ command(
 command(program, 'vectors <dir> [file] [more...]', "write a recommender's vectors, for a vector database", [
   new Option('--items <file>', 'where to write the items: .csv, .jsonl or .parquet'),
   new Option('--users <file>', 'where to write the users of the log; without a file, of the training log'),
+  new Option('--time <moment>', 'when the users are asked for, as a date or "now", if the model reads times'),
   exact(),
   ...flags.logReading(),
   flags.backend(),

@@ -1,9 +1,18 @@
 import { describe } from '../data/options';
-import type { Interactions, Recommendation, Recommender } from '../index';
+import type { Recommendation, Recommender } from '../index';
 import { pick } from './flags';
 import { warnOfUnknown } from './log';
 import { report, warn } from './output';
-import { type ExportFlags, exportTable, logFor, openRecommender, refuseLog, targetOf } from './serving';
+import {
+  checkTime,
+  type ExportFlags,
+  exportTable,
+  logFor,
+  momentOf,
+  openRecommender,
+  refuseLog,
+  targetOf,
+} from './serving';
 
 interface RecommendFlags extends ExportFlags {
   history?: string[];
@@ -14,7 +23,6 @@ interface RecommendFlags extends ExportFlags {
   allow?: string[];
   deny?: string[];
   includeSeen?: boolean;
-  time?: string;
 }
 
 export function itemLines(items: readonly Recommendation[]): string[] {
@@ -32,16 +40,6 @@ function checkIds({ items }: Recommender, flags: RecommendFlags): void {
   for (const list of ['history', 'allow', 'deny'] as const) warnOfUnknown(list, unknownIn(flags[list]));
 }
 
-/** A model reads the time of a request as the wait since the latest event, so it needs that event's time too. */
-function checkTime(model: Recommender, { time }: RecommendFlags, data?: Interactions): void {
-  if (time === undefined) return;
-  const reason =
-    (!model.traits().readsTimes && 'this model reads no times') ||
-    (!data && 'the items of --history have no times. Give --user ID') ||
-    (!data?.hasTimes && `${data?.label} has no times`);
-  if (reason) warn(`--time has no effect: ${reason}.`);
-}
-
 const listColumns = { user: 'text', rank: 'integer', item: 'text', score: 'number', title: 'text' } as const;
 
 export async function recommend(folder: string, file: string | undefined, flags: RecommendFlags): Promise<void> {
@@ -55,7 +53,7 @@ export async function recommend(folder: string, file: string | undefined, flags:
   const { model, backend } = await openRecommender(folder, flags);
   checkIds(model, flags);
   const filters = pick(flags, ['k', 'allow', 'deny']);
-  const options = { ...filters, includeSeen: flags.includeSeen, time: flags.time === 'now' ? new Date() : flags.time };
+  const options = { ...filters, includeSeen: flags.includeSeen, time: momentOf(flags) };
 
   if (out !== undefined) {
     const log = logFor(model, folder, file, flags);

@@ -1,7 +1,7 @@
 /** What `recommend` and `vectors` share: the model, its log, and writing a table with a progress bar. */
 import { stat } from 'node:fs/promises';
 import { type Columns, formatOf, type Row, writeTable } from '../data/output/table';
-import { type BackendName, type Catalogue, loadModel, useBackend } from '../index';
+import { type BackendName, type Catalogue, type Interactions, loadModel, type Recommender, useBackend } from '../index';
 import { Bar } from '../training/progress';
 import { type DataFlags, flagName, type OutputFlags, pick } from './flags';
 import { interruptible } from './interrupt';
@@ -12,6 +12,7 @@ import { type AnyRecommender, blankRecord, isRecommender, readerKeys, recordOf, 
 export interface ExportFlags extends OutputFlags, DataFlags {
   backend?: BackendName;
   exact?: boolean;
+  time?: string;
 }
 
 export async function openRecommender(folder: string, flags: ExportFlags) {
@@ -52,6 +53,18 @@ export function logFor(model: AnyRecommender, folder: string, file: string | und
       return data;
     },
   };
+}
+
+export const momentOf = ({ time }: ExportFlags) => (time === 'now' ? new Date() : time);
+
+/** A model reads the time of a request as the wait since the latest event, so it needs that event's time too. */
+export function checkTime(model: Recommender, { time }: ExportFlags, data?: Interactions): void {
+  if (time === undefined) return;
+  const reason =
+    (!model.traits().readsTimes && 'this model reads no times') ||
+    (!data && 'the items of --history have no times. Give --user ID') ||
+    (!data?.hasTimes && `${data?.label} has no times`);
+  if (reason) warn(`--time has no effect: ${reason}.`);
 }
 
 /** Checks, before any time is spent, that `path` has a known format and is none of the `inputs`. */

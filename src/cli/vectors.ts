@@ -1,7 +1,16 @@
 import { resolve } from 'node:path';
 import type { IdVector } from '../api/recommend/vectors';
 import { note, report } from './output';
-import { type ExportFlags, exportTable, logFor, openRecommender, refuseLog, targetOf } from './serving';
+import {
+  checkTime,
+  type ExportFlags,
+  exportTable,
+  logFor,
+  momentOf,
+  openRecommender,
+  refuseLog,
+  targetOf,
+} from './serving';
 
 interface VectorsFlags extends ExportFlags {
   items?: string;
@@ -14,11 +23,15 @@ export async function vectors(folder: string, file: string | undefined, flags: V
   const { items, users, exact } = flags;
   if (items === undefined && users === undefined) throw new Error('Give --items FILE, --users FILE or both.');
   if (items && users && resolve(items) === resolve(users)) throw new Error('Give --items and --users a file each.');
+  if (users === undefined && flags.time !== undefined)
+    throw new Error('--time is for the vectors of users. Give --users FILE.');
   if (users === undefined) refuseLog(file, flags, '--users');
   const { model, backend } = await openRecommender(folder, flags);
   const log = users !== undefined || model.metadata.cli ? logFor(model, folder, file, flags) : undefined;
   for (const path of [items, users]) if (path !== undefined) await targetOf(path, log?.files ?? []);
   const data = users === undefined ? undefined : await log?.read();
+  checkTime(model, flags, data);
+  const time = momentOf(flags);
 
   if (model.blend) note("Vectors give the network's scores, without the counts that this model blends in.");
   const { dim } = model.config;
@@ -26,7 +39,9 @@ export async function vectors(folder: string, file: string | undefined, flags: V
   const lines: string[] = [];
   const jobs = [
     { name: 'items', path: items, catalogue: model.items, source: () => model.itemVectors() },
-    ...(data ? [{ name: 'users', path: users, catalogue: data.users, source: () => model.userVectors(data) }] : []),
+    ...(data
+      ? [{ name: 'users', path: users, catalogue: data.users, source: () => model.userVectors(data, { time }) }]
+      : []),
   ];
   for (const { name, path, catalogue, source } of jobs) {
     if (path === undefined) continue;

@@ -32,6 +32,22 @@ it('ranks seen items where users repeat them, and serves as it trained', async (
   expect(removed.stderr).toMatch(/100% of the targets .* count as misses/);
 });
 
+it("writes users' vectors for the moment that lists are for", async () => {
+  writeLog('timed.csv', 30, (user) => range(6).map((day) => [`p${(user + day) % 20}`]));
+  await succeed(`train rec timed.csv ${quick} --epochs 3 --set time=true --out timed`);
+  const scores = [];
+  for (const time of ['', ' --time 2023-11-20T22:13:20Z']) {
+    await succeed(`vectors timed --items items.jsonl --users users.jsonl${time}`);
+    const [best] = (await json(`recommend timed --user u0${time}`)).items;
+    const [items, [user]] = ['items.jsonl', 'users.jsonl'].map((name) => linesOf(name).map((line) => JSON.parse(line)));
+    const { vector } = items.find(({ id }) => id === best.id);
+    expect(vector.reduce((sum, value, i) => sum + value * user.vector[i], 0)).toBeCloseTo(best.score, 4);
+    scores.push(best.score);
+  }
+  expect(scores[0]).not.toBeCloseTo(scores[1], 3);
+  expect(await refusal('vectors timed --items items.jsonl --time now')).toContain('Give --users');
+});
+
 describe('random baskets whose rows are sorted', () => {
   const random = new Random(1);
   const basket = () => [...random.permutation(100).subarray(0, 6).sort()];
