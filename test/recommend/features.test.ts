@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parquetWriteBuffer } from 'hyparquet-writer';
-import { describe, expect, it } from 'vitest';
+import { describe, expect, it, vi } from 'vitest';
 import { BERT4Rec, Interactions, ItemFeatures, loadItemFeatures, loadModel, SASRec } from '../../src';
 import { Random } from '../../src/data/random';
 import { checkTensors, editJson, own, temporaryFolder } from '../api/support';
@@ -93,6 +93,23 @@ describe('reading a table', () => {
     expect((await load('a.csv', contents)).table.get('a')).toEqual({ kind: 'number', values }),
   );
 
+  it('keeps a column of numbers with a stray text, and names that', async () => {
+    const warn = vi.spyOn(console, 'warn').mockImplementation(() => {});
+    const cells = (odd) => range(40).map((i) => (i === 7 ? odd : i + 1));
+    const csv = (name, odd) =>
+      load('a.csv', [`item,${name}`, ...cells(odd).map((cell, i) => `p${i},${cell}`)].join('\n'));
+    const given = ItemFeatures.fromRows(cells('on request').map((price, i) => ({ item: `p${i}`, price })));
+    for (const { table } of [given, await csv('price', 'on request')])
+      expect(table.get('price')).toEqual({ kind: 'number', values: cells(undefined) });
+    expect((await csv('brand_id', 'none of these')).columns).toEqual({ brand_id: 'category' });
+    expect((await csv('shelf', '007')).table.get('shelf').values[7]).toEqual(['007']);
+    expect((await csv('tags', '3|7')).table.get('tags').values[7]).toEqual(['3', '7']);
+    expect((await load('a.csv', 'item,size\n1,38\n2,40\n3,XL')).columns).toEqual({ size: 'category' });
+    const named = [expect.stringMatching(/"price" is read as numbers.*"on request" of the item "p7"/)];
+    expect(warn.mock.calls).toEqual([named, named]);
+    warn.mockRestore();
+  });
+
   it("keeps JSON's numbers beside text with a decimal comma", async () =>
     expect((await load('a.jsonl', '{"item":1,"a":1.125,"b":"0,5"}\n{"item":2,"a":3}')).table.get('a')?.values).toEqual([
       1.125, 3,
@@ -179,6 +196,15 @@ describe('a model with features', () => {
     const grown = own(model.withItems([], { features }));
     const [first, second] = await grown.recommend(history);
     expect([first.id, second.id, second.score]).toEqual(['2-7', 'late', first.score]);
+  });
+
+  it('resumes a run only with the same features', async () => {
+    const out = temporaryFolder();
+    const withBrands = (shift) =>
+      own(new SASRec({ ...tiny, features: table((group) => kinds.category((group + shift) % groups)) }));
+    await withBrands(0).fit(data, { ...recipe, epochs: 1, out });
+    await expect(withBrands(1).fit(data, { resume: out, epochs: 2 })).rejects.toThrow(/other data/);
+    expect((await withBrands(0).fit(data, { resume: out, epochs: 2, progress: false })).epochs).toHaveLength(2);
   });
 
   it('refuses what cannot work', async () => {

@@ -98,6 +98,21 @@ describe('types of event', () => {
     expect(await best(model, [...views, { item: 4, event: 'buy' }])).toBe('7');
   });
 
+  it('must be the same when a run is resumed, if the model reads them', async () => {
+    const [first, second] = [0, 1].map((shift) =>
+      Interactions.fromRows(
+        range(24).map((i) => ({ user: i % 3, item: i % 7, event: (i + shift) % 2 ? 'buy' : 'view' })),
+      ),
+    );
+    const resume = async (eventTypes, data) => {
+      const [model, out] = [own(new SASRec({ ...tiny, items: first.items, eventTypes })), temporaryFolder()];
+      await model.fit(first, { ...recipe, epochs: 1, out });
+      return (await model.fit(data, { resume: out, epochs: 2, progress: false })).epochs.length;
+    };
+    await expect(resume(first.eventTypes, second)).rejects.toThrow(/other data/);
+    expect([await resume(first.eventTypes, first), await resume(undefined, second)]).toEqual([2, 2]);
+  });
+
   it('stay with their rows through sorting, a k-core and shuffled baskets', () => {
     const lines = range(60).map(
       (i) => `u${i % 3},i${(i * 7) % 20},${1e9 - 100 * (i >> 4)},${(i * 7) % 2 ? 'view' : 'purchase'}`,

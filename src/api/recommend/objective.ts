@@ -58,6 +58,21 @@ export function validationProtocol(
   return { k: 10, includeSeen: settings.includeSeen, seed: 0, detailsOf, notes };
 }
 
+/** Of all that the network reads, which a resumed run and every rank must share. */
+function fingerprintOf(items: Catalogue, { signals, features }: SequentialRecommender, data: Interactions): string {
+  const hash = new Hash().text(data.fingerprint());
+  // The order of the model's items decides which embedding is whose.
+  for (const id of items.ids) hash.text(id);
+  if (signals?.readsTypes)
+    for (const user of data.users.ids.keys()) for (const type of data.events(user) ?? []) hash.text(type ?? '');
+  if (features) {
+    hash.text(JSON.stringify(features.features.schema));
+    for (const { values } of features.features.tables().values())
+      hash.words(new Int32Array(values.buffer, values.byteOffset, values.length));
+  }
+  return hash.hex();
+}
+
 /** @param split Of `data`, in the model's numbering. */
 export function nextItemObjective(
   { kind, items, network }: Trainee,
@@ -99,8 +114,7 @@ export function nextItemObjective(
   };
   return {
     size: users.length,
-    // The order of the model's items decides which embedding is whose.
-    fingerprint: items.ids.reduce((hash, id) => hash.text(id), new Hash().text(data.fingerprint())).hex(),
+    fingerprint: fingerprintOf(items, network, data),
     loss(examples, random, read, share) {
       const own = Array.from(examples, (example) => users[example]);
       const notes = {

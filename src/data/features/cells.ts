@@ -1,7 +1,7 @@
 /** The values that a column of text cells stands for: numbers, lists or plain text. */
 import { describe } from '../options';
 import { isMissing, parseNumber } from '../table/values';
-import type { FeatureKind } from './item-features';
+import { type FeatureKind, isMostlyNumbers } from './item-features';
 
 const LISTS = /tags|genres|categories|keywords|labels|attributes|topics/i;
 const QUOTED_OR_BARE = /"((?:[^"\\]|\\.)*)"|'((?:[^'\\]|\\.)*)'|([^\s,[\]{}"'](?:[^,[\]{}]*[^\s,[\]{}])?)/g;
@@ -16,19 +16,19 @@ type DecimalMark = '.' | ',';
 type Column = readonly (string | undefined)[];
 
 const withoutCurrency = (cell: string) => cell.replace(/^\p{Sc}\s*|\s*\p{Sc}$/u, '');
+const isBracketed = (cell: string) => /^\[.*\]$|^\{[^:]*\}$/s.test(cell);
 const filled = (cells: Column) => cells.filter((cell): cell is string => cell !== undefined && !isMissing(cell));
 
-/** The cells of a column of numbers, without currency signs. Undefined for any other column. */
+/** The numerals of a column of numbers, without currency signs. Undefined for any other column. */
 function numeralsOf(name: string, cells: Column, kind?: FeatureKind): string[] | undefined {
   if (kind && kind !== 'number') return undefined;
   const numerals = filled(cells).flatMap((cell) => (NO_NUMBER.test(cell) ? [] : withoutCurrency(cell)));
   if (kind) return numerals;
-  const mayBeList = NAMES_A_LIST.test(name);
-  const isNumber = (cell: string) =>
-    (TWO_WAYS.test(cell) || !Number.isNaN(parseNumber(cell))) &&
-    !/^0\d/.test(cell) &&
-    !(mayBeList && /[,\s]/.test(cell));
-  return numerals.length > 0 && numerals.every(isNumber) ? numerals : undefined;
+  const separator = NAMES_A_LIST.test(name) ? /[|;,\s]/ : /\|/;
+  const isCodeOrList = (cell: string) => /^0\d/.test(cell) || separator.test(cell) || isBracketed(cell);
+  if (numerals.length === 0 || numerals.some(isCodeOrList)) return undefined;
+  const numbers = numerals.filter((cell) => TWO_WAYS.test(cell) || !Number.isNaN(parseNumber(cell)));
+  return isMostlyNumbers(name, numbers.length, numerals.length) ? numbers : undefined;
 }
 
 /** The decimal mark, if the numbers that can be read in one way only agree on it. */
@@ -59,8 +59,6 @@ function numberIn(name: string, cell: string, decimal?: DecimalMark): number | s
     );
   return Number(numeral.replace(mark, mark === (decimal ?? '.') ? '.' : ''));
 }
-
-const isBracketed = (cell: string) => /^\[.*\]$|^\{[^:]*\}$/s.test(cell);
 
 /** As JSON, Python, NumPy or PostgreSQL write a list. Nested lists are flattened. */
 function entriesOf(cell: string): (string | number)[] {

@@ -35,14 +35,33 @@ const isAbsent = (value: unknown) => value == null || value === '' || Number.isN
 /** A column whose name says that its numbers are codes. */
 const namesCodes = (name: string) => /(?:^|[^a-z])(?:id|code|zip)s?$/i.test(name.replace(/([a-z])([A-Z])/g, '$1 $2'));
 
+/** Whether so many of a column's values are numbers that the rest are strays, such as "on request" among prices. */
+export const isMostlyNumbers = (name: string, numbers: number, all: number) =>
+  numbers === all || (numbers >= 0.95 * all && !namesCodes(name));
+
+const isNumber = (value: unknown) => typeof value === 'number';
+
 function kindOf(name: string, values: readonly unknown[]): FeatureKind {
   const lists = values.filter(isList).filter(({ length }) => length > 0);
   if (lists.length === 0)
-    return values.every((value) => typeof value === 'number') && !namesCodes(name) ? 'number' : 'category';
+    return isMostlyNumbers(name, values.filter(isNumber).length, values.length) && !namesCodes(name)
+      ? 'number'
+      : 'category';
   const holdsFractions = (list: ArrayLike<unknown>) =>
     list instanceof Float32Array ||
     Array.from(list).some((value) => typeof value === 'number' && !Number.isInteger(value));
   return lists.some(holdsFractions) ? 'vector' : 'tags';
+}
+
+/** The values of a column that was taken for numbers, with its stray texts as missing. */
+function withoutStrays(where: string, name: string, values: readonly unknown[], ids: readonly string[]): unknown[] {
+  const isStray = (value: unknown) => typeof value === 'string' && !isAbsent(value);
+  const [row, count] = [values.findIndex(isStray), values.filter(isStray).length];
+  if (count > 0)
+    console.warn(
+      `longspan: in ${where}, ${describe(name)} is read as numbers, so its text counts as missing: ${describe(values[row])} of the item ${describe(ids[row])}${count > 1 ? `, and ${count - 1} more` : ''}. If it is a category, set "columns".`,
+    );
+  return values.map((value) => (isStray(value) ? undefined : value));
 }
 
 function columnOf(name: string, kind: FeatureKind, given: readonly unknown[], ids: readonly string[]): FeatureColumn {
@@ -102,7 +121,10 @@ export class ItemFeatures {
           throw new Error(`there is no column ${describe(name)}. Choose among ${[...names].join(', ')}.`);
         const values = all.map((row) => (Object.hasOwn(row, name) ? row[name] : undefined));
         const present = values.filter((value) => !isAbsent(value));
-        if (present.length > 0) table.set(name, columnOf(name, columns?.[name] ?? kindOf(name, present), values, ids));
+        if (present.length === 0) continue;
+        const kind = columns?.[name] ?? kindOf(name, present);
+        const kept = kind === 'number' && !columns ? withoutStrays(label ?? where, name, values, ids) : values;
+        table.set(name, columnOf(name, kind, kept, ids));
       }
       if (table.size === 0) throw new Error('no item has a feature. Give a column beside the id.');
       return new ItemFeatures(ids, table, label ?? 'memory');
