@@ -103,6 +103,10 @@ export const kinds = {
     },
     predict: timedLists,
   },
+  trends: {
+    write: async (folder) => (await new PairCounts({ items: log().items }).fit(log(), { trend: 2 })).save(folder),
+    predict: async (folder) => (await PairCounts.load(folder)).recommend(['007'], { k: 4 }),
+  },
   PairCounts: {
     write: async (folder) => (await new PairCounts({ items: log().items }).fit(log())).save(folder),
     predict: async (folder) => (await PairCounts.load(folder)).recommendBatch([['007', '__proto__']], { k: 2 }),

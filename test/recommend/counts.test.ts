@@ -22,7 +22,16 @@ describe('PairCounts', () => {
     const [size, random] = [12, new Random(seed)];
     const draw = (length) => range(length).map(() => random.below(size));
     const sequences = [range(size), ...range(9).map(() => draw(1 + random.below(14)))];
-    const settings = { gaps: 3, gapPower: 0.5, smoothing: 7, recent: 0.7, older: 0.3, popularity: -0.2, own: 0.4 };
+    const settings = {
+      gaps: 3,
+      gapPower: 0.5,
+      smoothing: 7,
+      recent: 0.7,
+      older: 0.3,
+      popularity: -0.2,
+      own: 0.4,
+      trend: 1.5,
+    };
     const log = Interactions.fromSequences(sequences);
     const model = await new PairCounts({ items: log.items }).fit(log, { ...settings, split: none, includeSeen: true });
 
@@ -33,6 +42,9 @@ describe('PairCounts', () => {
         ),
       );
     const all = sequences.flat();
+    const ends = range(size).map((a) =>
+      sum(sequences.flatMap((one) => one.toReversed().map((item, age) => (item === a ? 0.6 ** age : 0)))),
+    );
     for (const history of [draw(2), draw(11)]) {
       const head = Math.min(7, history.length);
       const decays = range(head).map((age) => 0.6 ** age);
@@ -46,7 +58,8 @@ describe('PairCounts', () => {
           history.toReversed().map((b, age) => weightAt(age) * Math.log1p((count(b, +id) * size) / 7)),
         );
         const popularity = Math.log((times(all, +id) + 1) / (all.length + size));
-        expect(score).toBeCloseTo(evidence - 0.2 * popularity + 0.4 * Math.log1p(times(history, +id)), 4);
+        const trend = Math.log((ends[id] + 6) / ((times(all, +id) * sum(ends)) / all.length + 6));
+        expect(score).toBeCloseTo(evidence - 0.2 * popularity + 0.4 * Math.log1p(times(history, +id)) + 1.5 * trend, 4);
       }
     }
   });
@@ -113,6 +126,29 @@ describe('blend', () => {
 
     editJson(out, 'items.json', (json) => Object.assign(json.blend, { smoothing: -1 }));
     await expect(loadModel(out)).rejects.toThrow(/damaged/);
+  });
+
+  it('favours the items that short histories end with, and saves them', async () => {
+    // The items from 30 on are had only lately.
+    const random = new Random(0);
+    const some = (count, from, size) => Array.from(random.permutation(size).subarray(0, count), (item) => from + item);
+    const log = Interactions.fromSequences(range(300).map(() => [...some(3, 0, 30), ...some(4, 30, 20)]));
+    const [model, out] = [own(new SASRec({ ...tiny, items: log.items })), temporaryFolder()];
+    await model.fit(log, { maxSteps: 1, progress: false, blend: true, out });
+    expect(model.blend.trend).toBeGreaterThan(0);
+    const savedList = async () => own(await loadModel(out, { kind: 'SASRec' })).recommend([0], { k: 49 });
+    const list = await model.recommend([0], { k: 49 });
+    expect(await savedList()).toEqual(list);
+    editJson(out, 'items.json', (json) => Object.assign(json.blend, { trend: undefined }));
+    const without = new Map((await savedList()).map(({ id, score }) => [id, score]));
+    expect(list.map(({ id, score }) => score > without.get(id))).toEqual(list.map(({ id }) => +id >= 30));
+  });
+
+  it('looks for no trend in long histories', async () => {
+    const log = Interactions.fromSequences(range(4).map((user) => range(35).map((i) => user + i)));
+    const model = own(new SASRec({ ...tiny, items: log.items }));
+    await model.fit(log, { maxSteps: 1, progress: false, blend: true });
+    expect(Object.keys(model.blend)).toEqual(['gaps', 'gapPower', 'smoothing', 'recent', 'older', 'popularity', 'own']);
   });
 
   it('keeps its weights through a refit with new items, and counts those', async () => {

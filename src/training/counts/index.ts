@@ -4,7 +4,16 @@ import type { HostTensors } from '../../data/storage/safetensors';
 import * as v from '../../data/valibot';
 import type { RankingProtocol } from '../ranking';
 import type { Scorer } from '../scorer';
-import { type CountSettings, countEntries, Evidence, pairsOf, type Terms, terms, usualCounting } from './evidence';
+import {
+  areLong,
+  type CountSettings,
+  countEntries,
+  Evidence,
+  pairsOf,
+  type Terms,
+  terms,
+  usualCounting,
+} from './evidence';
 import { someOf, tuneMixture } from './mixture';
 import { type Pairs, pairTables, readPairs } from './pairs';
 
@@ -43,8 +52,10 @@ export class Counts {
     const counting = usualCounting(itemCount, split.train);
     // Strong smoothing shrinks the evidence, which then needs more weight.
     const recent = Math.min(5, Math.max(0.5, 5 * Math.sqrt(counting.smoothing / itemCount)));
-    const settings = { ...counting, recent, older: recent / 5, popularity: 0, own };
-    const free = terms.filter((term) => term !== 'own' || protocol.includeSeen);
+    // The ends of long histories are too few of the events to show a trend.
+    const trend = !areLong(split.train) && { trend: 1 };
+    const settings = { ...counting, recent, older: recent / 5, popularity: 0, own, ...trend };
+    const free = terms.filter((term) => term in settings && (term !== 'own' || protocol.includeSeen));
     const start = new Counts(pairsOf(itemCount, split.train, settings), settings);
     return start.tuned(free, split, protocol, network);
   }
@@ -52,7 +63,9 @@ export class Counts {
   /** Undefined if they are damaged. */
   static read(settings: unknown, tables: HostTensors | undefined, itemCount: number): Counts | undefined {
     const [parsed, pairs] = [v.safeParse(v.object(countEntries), settings), readPairs(tables, itemCount)];
-    return parsed.success && pairs ? new Counts(pairs, parsed.output) : undefined;
+    return parsed.success && pairs && (pairs.ends || !parsed.output.trend)
+      ? new Counts(pairs, parsed.output)
+      : undefined;
   }
 
   get totals(): Float32Array {
@@ -72,7 +85,7 @@ export class Counts {
     const cases = someOf(validation, Math.max(leastCases, Math.floor(mostScores / this.totals.length)));
     const fixed = this.scorer(base, { ...this.settings, ...Object.fromEntries(free.map((term) => [term, 0])) });
     const parts = [fixed, ...free.map((term) => this.scorer(undefined, { [term]: 1 }))];
-    const weights = await tuneMixture(parts, [1, ...free.map((term) => this.settings[term])], cases, protocol);
+    const weights = await tuneMixture(parts, [1, ...free.map((term) => this.settings[term] ?? 0)], cases, protocol);
     const chosen = Object.fromEntries(
       free.map((term, i) => [term, Number(Number(weights[i + 1].toFixed(9)).toPrecision(3))]),
     );

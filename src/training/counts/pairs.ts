@@ -1,5 +1,6 @@
 /** How often each item followed each other one, as a sparse matrix by rows. */
 import type { HostTensors } from '../../data/storage/safetensors';
+import { countEnds } from './trend';
 
 export interface Pairs {
   /** Item b's followers are from offsets[b] up to offsets[b + 1], in rising order. */
@@ -9,6 +10,8 @@ export interface Pairs {
   counts: Float32Array;
   /** [items]: how often each occurred. */
   totals: Float32Array;
+  /** [items]: the same near the ends of sequences. A checkpoint whose settings have no `trend` may lack it. */
+  ends?: Float32Array;
 }
 
 /** Rows share this many entries equally, and a fuller one keeps its largest counts. */
@@ -57,19 +60,31 @@ export function countPairs(itemCount: number, sequences: readonly Int32Array[], 
     offsets[item + 1] = size;
   }
   const size = offsets[itemCount];
-  return { offsets, followers: followers.slice(0, size), counts: counts.slice(0, size), totals };
+  return {
+    offsets,
+    followers: followers.slice(0, size),
+    counts: counts.slice(0, size),
+    totals,
+    ends: countEnds(itemCount, sequences),
+  };
 }
 
 /** Float32 holds an item's index exactly but not an offset, so rows are saved by their lengths. */
-export function pairTables({ offsets, followers, counts, totals }: Pairs): HostTensors {
+export function pairTables({ offsets, followers, counts, totals, ends }: Pairs): HostTensors {
   const lengths = totals.map((_, item) => offsets[item + 1] - offsets[item]);
-  const tables = Object.entries({ lengths, followers: Float32Array.from(followers), counts, totals });
+  const tables = Object.entries({
+    lengths,
+    followers: Float32Array.from(followers),
+    counts,
+    totals,
+    ...(ends && { ends }),
+  });
   return new Map(tables.map(([name, values]) => [`pairs.${name}`, { shape: [values.length], values }]));
 }
 
 /** Undefined if they are damaged. They may be of a catalogue that has since grown to `itemCount`. */
 export function readPairs(tables: HostTensors | undefined, itemCount: number): Pairs | undefined {
-  const [lengths, listed, counts, totals] = ['lengths', 'followers', 'counts', 'totals'].map(
+  const [lengths, listed, counts, totals, ends] = ['lengths', 'followers', 'counts', 'totals', 'ends'].map(
     (name) => tables?.get(`pairs.${name}`)?.values,
   );
   if (!lengths || !listed || !counts || totals?.length !== lengths.length || totals.length > itemCount)
@@ -81,6 +96,7 @@ export function readPairs(tables: HostTensors | undefined, itemCount: number): P
     lengths.every((length) => Number.isInteger(length) && length >= 0 && length <= lengths.length) &&
     [listed, counts].every(({ length }) => length === offsets[lengths.length]) &&
     listed.every((item) => Number.isInteger(item) && item >= 0 && item < lengths.length) &&
-    [counts, totals].every((values) => values.every(isCount));
-  return isSound ? { offsets, followers: Int32Array.from(listed), counts, totals } : undefined;
+    (!ends || ends.length === totals.length) &&
+    [counts, totals, ends ?? []].every((values) => values.every(isCount));
+  return isSound ? { offsets, followers: Int32Array.from(listed), counts, totals, ends } : undefined;
 }
