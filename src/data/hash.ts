@@ -12,6 +12,11 @@ export class Hash {
     return this;
   }
 
+  /** Adds floats by their bits. */
+  floats({ buffer, byteOffset, byteLength }: Float32Array | Float64Array): this {
+    return this.words(new Int32Array(buffer, byteOffset, byteLength / 4));
+  }
+
   text(text: string): this {
     this.add(text.length);
     for (let i = 0; i < text.length; i++) this.add(text.charCodeAt(i));

@@ -78,8 +78,7 @@ export async function toHost(tensors: Iterable<[string, tf.Tensor]>, keepPacked 
 export async function fingerprintOf(weights: Iterable<[string, tf.Tensor]>): Promise<string> {
   const hash = new Hash();
   for (const [name, weight] of [...weights].sort(([a], [b]) => (a < b ? -1 : 1))) {
-    const { buffer, byteOffset, length } = await weight.data<'float32'>();
-    hash.text(name).words(new Int32Array(buffer, byteOffset, length));
+    hash.text(name).floats(await weight.data<'float32'>());
   }
   return hash.hex();
 }

@@ -297,10 +297,7 @@ class Trainer {
   /** Only gradients pass between ranks, so any difference at the start would stay. */
   async requireSameStart(): Promise<void> {
     const weights = new Hash();
-    for (const variable of this.model.parameters.all.values()) {
-      const { buffer, byteOffset, length } = await variable.data<'float32'>();
-      weights.words(new Int32Array(buffer, byteOffset, length));
-    }
+    for (const variable of this.model.parameters.all.values()) weights.floats(await variable.data<'float32'>());
     requireAgreement('training', {
       'model options': this.model.describe().options,
       data: this.objective.fingerprint,

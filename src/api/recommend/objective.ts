@@ -67,8 +67,7 @@ function fingerprintOf(items: Catalogue, { signals, features }: SequentialRecomm
     for (const user of data.users.ids.keys()) for (const type of data.events(user) ?? []) hash.text(type ?? '');
   if (features) {
     hash.text(JSON.stringify(features.features.schema));
-    for (const { values } of features.features.tables().values())
-      hash.words(new Int32Array(values.buffer, values.byteOffset, values.length));
+    for (const { values } of features.features.tables().values()) hash.floats(values);
   }
   return hash.hex();
 }

@@ -9,6 +9,6 @@ export function fingerprint(log: Log): string {
     for (const id of ids) hash.text(id);
   }
   hash.words(log.offsets).words(log.itemIndices);
-  if (log.times) hash.words(new Int32Array(log.times.buffer, log.times.byteOffset, 2 * log.times.length));
+  if (log.times) hash.floats(log.times);
   return hash.hex();
 }

@@ -51,8 +51,7 @@ const isManifest = (json: unknown): json is Record<string, unknown> => isRecord(
 export function fingerprintOf({ options, items, tables, weights }: Compressed): string {
   const hash = new Hash().text(JSON.stringify([options, items.ids]));
   for (const { codes } of tables) hash.words(codes);
-  for (const [name, { values }] of [...weights].sort(([a], [b]) => (a < b ? -1 : 1)))
-    hash.text(name).words(new Int32Array(values.buffer, values.byteOffset, values.length));
+  for (const [name, { values }] of [...weights].sort(([a], [b]) => (a < b ? -1 : 1))) hash.text(name).floats(values);
   return hash.hex();
 }
 
